@@ -1,0 +1,1 @@
+"""Claim-level reserving for non-life insurers."""

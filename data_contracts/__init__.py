@@ -1,0 +1,1 @@
+"""The ledger, its snapshot, file readers, contracts, settings and errors."""

@@ -1,0 +1,23 @@
+"""Errors that the user can put right. The command line prints them and exits with status 2."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message says where, what, and what to do."""
+
+
+class SettingsError(InputError):
+    """A setting or an option is unknown, missing or out of range."""
+
+
+class ModelError(InputError):
+    """The ledger is valid, but holds too little for the chosen model."""
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """A sentence that offers the nearest valid name, or all of them if none is near."""
+    names = list(valid)
+    nearest = get_close_matches(name, names, n=1)
+    return f'Did you mean "{nearest[0]}"?' if nearest else f"Choose from: {', '.join(names)}."

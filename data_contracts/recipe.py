@@ -1,0 +1,72 @@
+"""The `[model]` table of the settings: a recipe that names components and covariates."""
+
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from runoff.data_contracts.grid import Grid
+
+Outcome = Literal["reopening", "settlement", "payment", "size", "recovery", "recovery_size"]
+Link = Literal["cloglog", "logit", "log"]
+
+# An amount is drawn only in a period where its event happened.
+EVENT_OF: dict[Outcome, Outcome] = {"size": "payment", "recovery_size": "recovery"}
+
+
+class Strict(BaseModel):
+    """Settings that refuse unknown names and never change."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Layer(Strict):
+    """One regression of the hierarchical model. `a*b` among the covariates is an interaction."""
+
+    name: Outcome
+    link: Link | None = None
+    covariates: tuple[str, ...] | None = None
+
+    @model_validator(mode="after")
+    def _link_suits_outcome(self) -> Self:
+        if self.link and (self.link == "log") != (self.name in EVENT_OF):
+            allowed = '"log"' if self.name in EVENT_OF else '"logit" or "cloglog"'
+            raise ValueError(f'the link of the layer "{self.name}" must be {allowed}')
+        return self
+
+
+class Recipe(Strict):
+    """Which model to fit, and how. What is left out is chosen from the data."""
+
+    name: str = "hierarchical-glm"
+    counts: str = "odp"
+    grid: str | None = None
+    max_development: int | None = Field(None, ge=1, le=36_500)
+    layers: tuple[Layer, ...] | None = None
+    shift_weights: bool = True
+    balance: bool = True
+    shrinkage: bool = True
+    parameter_uncertainty: bool = True
+
+    @field_validator("grid")
+    @classmethod
+    def _grid_parses(cls, text: str | None) -> str | None:
+        return None if text is None else str(Grid.parse(text))
+
+    @field_validator("layers")
+    @classmethod
+    def _layers_are_in_order(cls, layers: tuple[Layer, ...] | None) -> tuple[Layer, ...] | None:
+        if layers is None:
+            return None
+        names = [layer.name for layer in layers]
+        if len(set(names)) < len(names):
+            raise ValueError("list each layer once")
+        if not {"settlement", "payment", "size"} <= set(names):
+            raise ValueError('the layers must include "settlement", "payment" and "size"')
+        if "reopening" in names[1:]:
+            raise ValueError('put "reopening" first: it decides whether a closed claim moves')
+        for amount, event in EVENT_OF.items():
+            if (amount in names) != (event in names) or (
+                amount in names and names.index(amount) < names.index(event)
+            ):
+                raise ValueError(f'list "{event}" and, after it, "{amount}"')
+        return layers

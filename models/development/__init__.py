@@ -1,0 +1,1 @@
+"""Development models: how a claim, reported or new, runs off."""

@@ -1,0 +1,1 @@
+"""What was known of each claim in each period, built in DuckDB."""

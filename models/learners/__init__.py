@@ -1,0 +1,1 @@
+"""Regression learners that the models share."""

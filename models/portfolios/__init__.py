@@ -1,0 +1,1 @@
+"""Generated portfolios whose future is known."""
