@@ -1,0 +1,35 @@
+"""The `runoff` command."""
+
+import sys
+from importlib import import_module
+
+import typer
+
+from runoff.data_contracts.errors import InputError
+
+# Each name is a module of `runoff.commands` with a function `command`.
+COMMANDS: tuple[str, ...] = (
+)
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _name in COMMANDS:
+    app.command(_name)(import_module(f"runoff.commands.{_name}").command)
+
+
+@app.callback()
+def _about() -> None:
+    """Estimate what is still to be paid on a ledger of insurance claims."""
+
+
+def main() -> None:
+    """Run the command line. Bad input ends in a message and status 2, never in a traceback."""
+    try:
+        app()
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

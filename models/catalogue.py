@@ -1,0 +1,42 @@
+"""The models by name. Each is a module, imported when first asked for."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Protocol, cast
+
+from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.component import Component, Plan
+from runoff.models.forecast import Forecast, Simulation
+
+CLAIM_MODELS = {
+    "hierarchical-glm": "runoff.models.development.hierarchical",
+}
+
+TRIANGLE_MODELS: dict[str, str] = {}
+
+MODELS = CLAIM_MODELS | TRIANGLE_MODELS
+
+
+class Method(Protocol):
+    """The two functions of a model's module."""
+
+    def plan(self, recipe: Recipe, snapshot: Snapshot) -> Plan:
+        """Build the features and say what is to be fitted."""
+
+    def forecast(
+        self,
+        recipe: Recipe,
+        components: Mapping[str, Component],
+        snapshot: Snapshot,
+        simulation: Simulation,
+    ) -> Forecast:
+        """Forecast the snapshot's future with the plan's recipe and its fitted components."""
+
+
+def method(name: str) -> Method:
+    """The model of this name."""
+    if name not in MODELS:
+        raise SettingsError(f'There is no model "{name}". {suggest(name, MODELS)}')
+    return cast(Method, import_module(MODELS[name]))

@@ -1,0 +1,91 @@
+"""Fitting any model by its recipe, forecasting with it, and storing it."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import date
+
+from pydantic import ValidationError
+
+from runoff.data_contracts.errors import InputError
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.catalogue import method
+from runoff.models.component import Component, Plan
+from runoff.models.forecast import Forecast, Simulation
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """A recipe with its blanks filled, and what was learned with it."""
+
+    recipe: Recipe
+    as_of: date
+    components: Mapping[str, Component]
+    notes: tuple[str, ...] = ()
+
+    def forecast(self, snapshot: Snapshot, simulation: Simulation | None = None) -> Forecast:
+        """The future of a snapshot that is no older than the one the model was fitted on."""
+        if snapshot.as_of < self.as_of:
+            raise InputError(
+                f"This model was fitted on data to {self.as_of}, so it cannot value "
+                f"{snapshot.as_of} without hindsight. Fit it again at that date."
+            )
+        forecast = method(self.recipe.name).forecast(
+            self.recipe, self.components, snapshot, simulation or Simulation()
+        )
+        of_fits = (note for part in self.components.values() for note in part.notes)
+        notes = tuple(dict.fromkeys((*self.notes, *of_fits, *forecast.notes)))
+        return replace(forecast, notes=notes)
+
+    def to_json(self) -> str:
+        """The whole model as text."""
+        return json.dumps(
+            {
+                "format": FORMAT,
+                "as_of": self.as_of.isoformat(),
+                "recipe": self.recipe.model_dump(mode="json"),
+                "notes": self.notes,
+                "components": {
+                    name: {"kind": part.kind, "fit": json.loads(part.model_dump_json())}
+                    for name, part in self.components.items()
+                },
+            }
+        )
+
+    @classmethod
+    def from_json(cls, text: str) -> "FittedModel":
+        """The model that `to_json` wrote."""
+        try:
+            stored = json.loads(text)
+            if stored["format"] != FORMAT:
+                raise InputError(
+                    f"This model is stored in format {stored['format']}, and this release reads "
+                    f"format {FORMAT}. Upgrade runoff."
+                )
+            recipe = Recipe.model_validate(stored["recipe"])
+            method(recipe.name)  # Importing a model makes its kinds of component known.
+            components = {
+                name: Component.kinds[part["kind"]].model_validate(part["fit"])
+                for name, part in stored["components"].items()
+            }
+            as_of = date.fromisoformat(stored["as_of"])
+            return cls(recipe, as_of, components, tuple(stored["notes"]))
+        except (KeyError, TypeError, json.JSONDecodeError, ValidationError) as error:
+            raise InputError(
+                f"This is not a whole stored model ({error!r}). Use the model.json of a run."
+            ) from error
+
+
+def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+    """Build the features of the recipe's model."""
+    return method(recipe.name).plan(recipe, snapshot)
+
+
+def fit(recipe: Recipe, snapshot: Snapshot) -> FittedModel:
+    """Fit the recipe's model to what was known at the snapshot's date."""
+    planned = plan(recipe, snapshot)
+    components = {name: fit_one() for name, fit_one in planned.fits.items()}
+    return FittedModel(planned.recipe, snapshot.as_of, components, planned.notes)
