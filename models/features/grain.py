@@ -1,0 +1,49 @@
+"""Choosing the length of a period from the data."""
+
+import numpy as np
+
+from runoff.data_contracts.grid import DAYS_A_YEAR, Grid
+from runoff.data_contracts.ledger import Snapshot
+
+FEWEST_PERIODS = 6
+LEAST_CARRIED_OVER = 0.15
+
+
+def recording_months(snapshot: Snapshot) -> int | None:
+    """The usual number of months between the evaluations of a loss run."""
+    if len(snapshot.evaluation_dates) < 2:
+        return None
+    gaps = np.diff(np.array(snapshot.evaluation_dates, dtype="M8[D]")).astype(np.int64)
+    return max(1, round(float(np.median(gaps)) * 12 / DAYS_A_YEAR))
+
+
+def choose_grid(snapshot: Snapshot) -> Grid:
+    """The longest period of which the history has enough, and which enough claims outlast.
+
+    Long periods are preferred because errors in what a model feeds back compound with each step.
+    A loss run can only be cut at whole numbers of its evaluations.
+    """
+    step = recording_months(snapshot) or 1
+    months = [each for each in (12, 6, 4, 3, 2, 1) if each % step == 0] if step > 1 else [12, 3, 1]
+    reported = snapshot.claims["report_date"].to_numpy()
+    closed = snapshot.claims["close_date"].fill_null(snapshot.as_of).to_numpy()
+    for length in months:
+        grid = Grid(length, "month")
+        first = grid.period_of(snapshot.as_of, reported)
+        # A few stray early claims do not make a long history.
+        if 1 - np.quantile(first, 0.02, method="higher") >= FEWEST_PERIODS:
+            outlasts = grid.period_of(snapshot.as_of, closed) > first
+            if outlasts[first < 0].mean() >= LEAST_CARRIED_OVER:
+                return grid
+    return Grid(months[-1] if months else step, "month")
+
+
+def grid_notes(snapshot: Snapshot, grid: Grid) -> tuple[str, ...]:
+    """A warning where the grid does not suit the way the ledger is recorded."""
+    step = recording_months(snapshot)
+    if step is None or (grid.unit == "month" and grid.length % step == 0):
+        return ()
+    return (
+        f"The ledger is recorded every {Grid(step, 'month')}, which does not divide the grid "
+        f"({grid}), so periods hold unequal shares of the payments. Choose a grid that it divides.",
+    )

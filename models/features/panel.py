@@ -1,0 +1,103 @@
+"""The panel of claims and periods that development models learn from."""
+
+import math
+from dataclasses import dataclass
+from datetime import date
+from importlib.resources import files
+
+import duckdb
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.ledger import Snapshot, status_changes
+
+# Known as a period begins. The simulation kernel keeps its own copy of each up to date.
+HISTORY = ("cumulative_paid", "previous_paid", "payment_count", "time_since_payment", "time_closed")
+CLOCKS = ("development", "calendar_period")
+STATIC = ("reporting_delay", "first_exposure", "report_period")
+
+# The names that Crevecoeur, Robben and Antonio (2022) give to the same things.
+PAPER_NAMES = {
+    "dev.year": "development",
+    "calendar.year": "calendar_period",
+    "rep.delay": "reporting_delay",
+    "rep.month": "first_exposure",
+    "rep.year": "report_period",
+}
+
+_SQL = files("runoff.models.features").joinpath("panel.sql").read_text(encoding="utf-8")
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Both frames have the columns of `panel.sql`, and are sorted by claim and period.
+
+    `past` has the observed periods. `state` has period 1 of each claim that may still move.
+    """
+
+    past: pl.DataFrame
+    state: pl.DataFrame
+
+
+def build_panel(snapshot: Snapshot, grid: Grid) -> Panel:
+    """The panel on a grid that is counted back from the snapshot's date."""
+    transactions = snapshot.transactions
+    days = np.arange(
+        np.datetime64(snapshot.claims["report_date"].to_numpy().min(), "D"),
+        np.datetime64(snapshot.as_of, "D") + 1,
+    )
+    largest = float(np.abs(transactions["restated"].to_numpy()).max(initial=1.0))
+    unit = 10.0 ** (math.ceil(math.log10(largest)) - 12)
+    changes = status_changes(transactions)
+    tables = {
+        "calendar": pl.DataFrame(
+            {"date": days, "period": grid.period_of(snapshot.as_of, days).astype(np.int32)}
+        ),
+        "claims": snapshot.claims.select("claim", "report_date", "close_date", "observed_from"),
+        "transactions": transactions.filter(pl.col("paid") != 0).select(
+            "claim",
+            "date",
+            "is_opening_balance",
+            amount=(pl.col("restated") / unit).round().cast(pl.Int64),
+        ),
+        "status_changes": changes.with_row_index("position"),
+    }
+    follow_closed = changes["is_open"].any() or _paid_after_closing(snapshot)
+    config = {"threads": pl.thread_pool_size(), "enable_external_access": False}
+    with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
+        connection.execute("SET enable_progress_bar = false")
+        for name, table in tables.items():
+            connection.register(name, table.to_arrow())
+        rows = connection.execute(_SQL, {"unit": unit, "follow_closed": follow_closed}).pl()
+    rows = rows.sort(pl.col("claim").cast(pl.Int64) * 2**20 + pl.col("development"))
+    is_past = pl.col("calendar_period") <= 0
+    return Panel(past=rows.filter(is_past, "is_observed"), state=rows.filter(~is_past))
+
+
+def _paid_after_closing(snapshot: Snapshot) -> bool:
+    rows = snapshot.transactions
+    closed = snapshot.claims["close_date"].gather(rows["claim"])
+    return bool(((rows["date"] > closed) & (rows["paid"] != 0)).any())
+
+
+def static_features(
+    claims: pl.DataFrame, covariates: pl.DataFrame, grid: Grid, as_of: date
+) -> dict[str, pl.Series]:
+    """What does not change as a claim develops, by name: ours, then the ledger's covariates."""
+    reported = claims["report_date"].to_numpy()
+    ours = {
+        "reporting_delay": (claims["report_date"] - claims["accident_date"]).dt.total_days(),
+        "first_exposure": pl.Series(grid.share_left(as_of, reported)),
+        "report_period": pl.Series(grid.period_of(as_of, reported)),
+    }
+    return ours | {feature_name(column.name): column for column in covariates}
+
+
+def feature_name(covariate: str) -> str:
+    """A ledger column's name in a recipe: its own, unless that could be read as something else."""
+    taken = (*HISTORY, *CLOCKS, *STATIC, *PAPER_NAMES, "settlement", "payment", "size")
+    taken += ("reopening", "recovery", "recovery_size")
+    if covariate in taken or "*" in covariate or covariate.startswith("ledger."):
+        return "ledger." + covariate.replace("*", "\N{ASTERISK OPERATOR}")
+    return covariate

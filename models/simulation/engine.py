@@ -1,0 +1,271 @@
+"""The engine: it deals claims and paths to a model's kernel, on threads, and adds up the results.
+
+A lane is one claim on one path. Kernels get lanes in batches and add each payment into totals by
+path, period and group, so claims by paths by periods is never held. Each lane has its own random
+stream and the totals are integers, whose sums are exact: no split of the work changes a result.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.errors import ModelError, SettingsError
+from runoff.data_contracts.ledger import Snapshot
+from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.counts.unreported import Unreported
+from runoff.models.forecast import Forecast, Future, Groups, Paths, Simulation
+from runoff.models.simulation.compiler import compiled
+from runoff.models.simulation.streams import Keys, bits, keys_of, uniform
+
+LANES_A_BATCH = 2**17
+NEW_LANES_A_BATCH = 2**20
+MOST_TOTALS = 2**28
+CLAIM_STATISTICS = ("reserve_mean", "reserve_sd", "q05", "q50", "q95")
+
+
+class Batch(NamedTuple):
+    """Work for a kernel. Claim `rows[j]` runs on the lanes from `starts[j]` to `starts[j + 1]`.
+
+    The kernel writes each lane's total future payments, in units, to `reserve`.
+    """
+
+    rows: IntArray
+    starts: IntArray
+    path: IntArray
+    key: Keys
+    reserve: FloatArray
+
+
+class Totals(NamedTuple):
+    """What a kernel adds to. Amounts are whole numbers of the unit."""
+
+    paid: IntArray  # segments by periods by paths
+    paid_by_year: IntArray  # segments by accident years by paths
+    payments: IntArray  # before and in the last period, by paths
+    open_claims: IntArray  # at the start and the end of the last period, by paths
+
+
+@dataclass(frozen=True)
+class Developer:
+    """A model, ready to run.
+
+    Its rows are the reported claims that may still move (`live`, their rows in the snapshot),
+    followed by the unreported kinds of claim. `unit` is the amount that the totals count in.
+    """
+
+    develop: Callable[[Batch, Totals], None]
+    live: IntArray
+    unit: float
+
+
+def unit_for(largest_amount: float) -> float:
+    """A unit so fine that rounding to it is lost, with room for a billion such amounts."""
+    return 2.0 ** (math.ceil(math.log2(max(largest_amount, 1e-9))) - 32)
+
+
+def available_cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def simulate(
+    developer: Developer,
+    snapshot: Snapshot,
+    unreported: Unreported,
+    groups: Groups,
+    future: Future,
+    simulation: Simulation,
+) -> Forecast:
+    """Develop every reported claim on every path, and each path's own unreported claims."""
+    run = _Run(developer, groups, future, simulation)
+    statistics = np.zeros((snapshot.claims.height, len(CLAIM_STATISTICS)))
+    keys = keys_of(simulation.seed, "claim", snapshot.claims["claim_id"].gather(developer.live))
+    step = max(1, LANES_A_BATCH // simulation.paths)
+    jobs: list[Callable[[], int]] = [
+        partial(run.reported, start, keys[start : start + step], statistics)
+        for start in range(0, len(keys), step)
+    ]
+    jobs += [partial(run.unreported, unreported, *piece) for piece in _pieces(unreported)]
+    lanes, done = len(keys) * simulation.paths + int(unreported.counts.sum()), 0
+    pool = ThreadPoolExecutor(simulation.threads or available_cores())
+    try:
+        for finished in pool.map(lambda job: job(), jobs):
+            done += finished
+            if simulation.progress and lanes:
+                simulation.progress(done / lanes)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+    was_open = np.full(simulation.paths, float(snapshot.claims["is_open"].sum()))
+    rbns, ibnr = run.paths("rbns", was_open), run.paths("ibnr", np.zeros(simulation.paths))
+    paying = np.flatnonzero((rbns.by_period != 0).any((0, 1)) | (ibnr.by_period != 0).any((0, 1)))
+    periods = int(paying.max(initial=0)) + 1
+    rbns, ibnr = _shorten(rbns, periods), _shorten(ibnr, periods)
+    if not np.isclose(statistics[:, 0].sum(), rbns.reserve.mean(), rtol=1e-6, atol=developer.unit):
+        raise ModelError(
+            "Simulated payments ran away: they exceed a billion times the largest on file. "
+            "Use fewer covariates, or turn shrinkage on."
+        )
+    claims = snapshot.claims.select("claim_id", "paid_to_date", "case_reserve")
+    return Forecast(
+        as_of=snapshot.as_of,
+        period_ends=tuple(future.ends[:periods].tolist()),
+        groups=groups,
+        total=rbns + ibnr,
+        rbns=rbns,
+        ibnr=ibnr,
+        ibnr_count=unreported.counts.sum(axis=1).astype(np.float64),
+        newly_reported=run.newly_reported(),
+        claims=claims.hstack(pl.DataFrame(statistics, schema=CLAIM_STATISTICS, orient="row")),
+    )
+
+
+class _Run:
+    """The totals of one simulation, of which each thread fills its own copy."""
+
+    def __init__(
+        self, developer: Developer, groups: Groups, future: Future, simulation: Simulation
+    ) -> None:
+        self.developer, self.future, self.simulation = developer, future, simulation
+        self.segments, self.years = len(groups.segments), len(groups.accident_years)
+        self.totals: dict[tuple[str, int], Totals] = {}
+        self.reports: list[tuple[int, FloatArray]] = []
+        if self.segments * (len(future.ends) + self.years) * simulation.paths > MOST_TOTALS:
+            raise SettingsError(
+                f"{simulation.paths:,} paths of {len(future.ends):,} periods in {self.segments:,} "
+                "segments would not fit in memory. Use fewer paths or segments, a longer grid, "
+                "or --until."
+            )
+
+    def _blank(self) -> Totals:
+        shapes = (self.segments, len(self.future.ends)), (self.segments, self.years), (2,), (2,)
+        return Totals(*(np.zeros((*shape, self.simulation.paths), np.int64) for shape in shapes))
+
+    def _develop(self, part: str, batch: Batch) -> None:
+        owner = part, threading.get_ident()
+        if owner not in self.totals:
+            self.totals[owner] = self._blank()
+        self.developer.develop(batch, self.totals[owner])
+
+    def reported(self, first: int, keys: Keys, statistics: FloatArray) -> int:
+        rows = np.arange(first, first + len(keys))
+        batch = Batch(rows, *_every_path(keys, self.simulation.paths))
+        self._develop("rbns", batch)
+        reserves = batch.reserve.reshape(len(rows), -1)
+        reserves *= self.developer.unit
+        reserves.sort(axis=1)
+        claims = self.developer.live[rows]
+        statistics[claims] = _statistics(reserves)
+        if self.simulation.observer:
+            self.simulation.observer(claims, reserves)
+        return reserves.size
+
+    def unreported(self, unreported: Unreported, group: int, first_path: int, stop: int) -> int:
+        kinds = np.flatnonzero(unreported.group == group)
+        key = keys_of(self.simulation.seed, "unreported", [str(group)])[0]
+        counts = np.ascontiguousarray(unreported.counts[first_path:stop, group])
+        starts, path, keys = _new_lanes(key, first_path, counts, np.cumsum(unreported.weight[kinds]))
+        rows = kinds + len(self.developer.live)
+        self._develop("ibnr", Batch(rows, starts, path, keys, np.zeros(len(path))))
+        in_time = unreported.claims["report_date"].to_numpy()[kinds] <= self.future.ends[-1]
+        reported = np.bincount(path, np.repeat(in_time, np.diff(starts)), self.simulation.paths)
+        self.reports.append((group, reported))
+        return len(path)
+
+    def newly_reported(self) -> FloatArray:
+        return sum((counts for _, counts in self.reports), np.zeros(self.simulation.paths))
+
+    def paths(self, part: str, open_today: FloatArray) -> Paths:
+        total = self._blank()
+        for owner in [owner for owner in self.totals if owner[0] == part]:
+            for into, counts in zip(total, self.totals.pop(owner), strict=True):
+                into += counts
+        share, unit = self.future.share[-1], self.developer.unit
+        open_before = total.open_claims[0] if len(self.future.ends) > 1 else open_today
+        return Paths(
+            by_period=(total.paid * unit).transpose(0, 2, 1),
+            by_year=total.paid_by_year * unit,
+            payments=total.payments[0] + share * total.payments[1],
+            open_claims=(1 - share) * open_before + share * total.open_claims[1],
+        )
+
+
+def _shorten(paths: Paths, periods: int) -> Paths:
+    by_period = np.ascontiguousarray(paths.by_period[:, :, :periods])
+    return Paths(by_period, paths.by_year, paths.payments, paths.open_claims)
+
+
+def _pieces(unreported: Unreported) -> Iterator[tuple[int, int, int]]:
+    """Each group of unreported claims, in runs of paths that make a batch."""
+    paths = len(unreported.counts)
+    for group, total in enumerate(unreported.counts.sum(axis=0)):
+        if total:
+            step = max(1, int(paths * NEW_LANES_A_BATCH / total))
+            for start in range(0, paths, step):
+                yield group, start, min(start + step, paths)
+
+
+@compiled
+def _every_path(keys: Keys, paths: int) -> tuple[IntArray, IntArray, Keys, FloatArray]:
+    path = np.empty(len(keys) * paths, dtype=np.uint32)
+    lane_key = np.empty(len(path), dtype=np.uint64)
+    for claim in range(len(keys)):
+        first, key = np.uint64(claim * paths), keys[claim]
+        for each in range(paths):
+            path[first + np.uint64(each)] = each
+            lane_key[first + np.uint64(each)] = bits(key, each)
+    return np.arange(len(keys) + 1) * paths, path, lane_key, np.zeros(len(path))
+
+
+@compiled
+def _new_lanes(
+    key: np.uint64, first_path: int, counts: IntArray, cumulative_weight: FloatArray
+) -> tuple[IntArray, IntArray, Keys]:
+    """Pick a kind for each new claim on each path, and order the lanes by kind."""
+    kinds, total = len(cumulative_weight), cumulative_weight[-1]
+    guide = np.searchsorted(cumulative_weight, np.arange(4 * kinds) * total / (4 * kinds))
+    kind = np.empty(counts.sum(), dtype=np.int64)
+    starts = np.zeros(kinds + 1, dtype=np.int64)
+    lane = 0
+    for offset in range(len(counts)):
+        path_key = bits(key, first_path + offset)
+        for number in range(counts[offset]):
+            u = uniform(path_key, 2 * number)
+            pick = guide[int(u * 4 * kinds)]
+            while pick < kinds - 1 and cumulative_weight[pick] < u * total:
+                pick += 1
+            kind[lane] = pick
+            starts[pick + 1] += 1
+            lane += 1
+    starts = np.cumsum(starts)
+    place = starts.copy()
+    path, lane_key = np.empty(lane, dtype=np.uint32), np.empty(lane, dtype=np.uint64)
+    lane = 0
+    for offset in range(len(counts)):
+        path_key = bits(key, first_path + offset)
+        for number in range(counts[offset]):
+            path[place[kind[lane]]] = first_path + offset
+            lane_key[place[kind[lane]]] = bits(path_key, 2 * number + 1)
+            place[kind[lane]] += 1
+            lane += 1
+    return starts, path, lane_key
+
+
+def _statistics(ordered: FloatArray) -> FloatArray:
+    """The `CLAIM_STATISTICS` of each row of sorted reserves."""
+    paths = ordered.shape[1]
+    mean = ordered.mean(axis=1)
+    centred = ordered - mean[:, None]
+    sd = np.sqrt(np.einsum("ij,ij->i", centred, centred) / (paths - 1))
+    place = np.array([0.05, 0.5, 0.95]) * (paths - 1)
+    below = place.astype(np.int64)
+    low, high = ordered[:, below], ordered[:, below + 1]
+    return np.column_stack([mean, sd, low + (high - low) * (place - below)])
