@@ -8,8 +8,7 @@ import typer
 from runoff.data_contracts.errors import InputError
 
 # Each name is a module of `runoff.commands` with a function `command`.
-COMMANDS: tuple[str, ...] = (
-)
+COMMANDS: tuple[str, ...] = ()
 
 app = typer.Typer(
     add_completion=False,

@@ -44,7 +44,8 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     fits = {"counts": partial(count_model(recipe.counts).fit, recipe, snapshot, grid)}
     return Plan(
         recipe,
-        fits | {each.name: partial(fit_layer, recipe, k, training) for k, each in enumerate(layers)},
+        fits
+        | {each.name: partial(fit_layer, recipe, k, training) for k, each in enumerate(layers)},
         (*grid_notes(snapshot, grid), *added, *thin, *_thin_segments(snapshot)),
     )
 

@@ -172,7 +172,9 @@ class _Run:
         kinds = np.flatnonzero(unreported.group == group)
         key = keys_of(self.simulation.seed, "unreported", [str(group)])[0]
         counts = np.ascontiguousarray(unreported.counts[first_path:stop, group])
-        starts, path, keys = _new_lanes(key, first_path, counts, np.cumsum(unreported.weight[kinds]))
+        starts, path, keys = _new_lanes(
+            key, first_path, counts, np.cumsum(unreported.weight[kinds])
+        )
         rows = kinds + len(self.developer.live)
         self._develop("ibnr", Batch(rows, starts, path, keys, np.zeros(len(path))))
         in_time = unreported.claims["report_date"].to_numpy()[kinds] <= self.future.ends[-1]

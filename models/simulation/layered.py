@@ -283,7 +283,9 @@ def _multiply_terms(program: Program, number: int, count: int, lanes: Lanes) -> 
     for index in range(step.first_term, step.first_lane_term):
         term = program.terms[index]
         row = factors[
-            term.offset + lanes.shared[term.a] * term.a_stride + lanes.shared[term.b] * term.b_stride
+            term.offset
+            + lanes.shared[term.a] * term.a_stride
+            + lanes.shared[term.b] * term.b_stride
         ]
         if by_draw:
             for i in range(len(common)):
@@ -367,7 +369,13 @@ def _drop_finished(program: Program, reserve: FloatArray, alive: int, lanes: Lan
         found += np.uint64(time_closed[i] <= window)
     count = np.int64(found)
     if count < alive:
-        origin, path, draw, key, total = lanes.origin, lanes.path, lanes.draw, lanes.key, lanes.total
+        origin, path, draw, key, total = (
+            lanes.origin,
+            lanes.path,
+            lanes.draw,
+            lanes.key,
+            lanes.total,
+        )
         for i in range(alive):
             reserve[origin[i]] = total[i]
         for i in range(count):

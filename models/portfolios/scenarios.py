@@ -1,0 +1,51 @@
+"""The generated portfolios by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+from typing import Any, get_args
+
+import polars as pl
+
+from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.models.portfolios import machine
+
+FEWEST_CLAIMS, MOST_CLAIMS = 100, 20_000_000
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    """A ledger whose future is on file. `settings` are the tables of its `runoff.toml`."""
+
+    claims: pl.DataFrame
+    transactions: pl.DataFrame
+    as_of: date
+    settings: dict[str, dict[str, Any]]
+
+
+def _from_machine(scenario: machine.Scenario, claims: int | None, seed: int) -> Portfolio:
+    return Portfolio(
+        *machine.simulate(scenario, claims or 125_000, seed),
+        as_of=machine.LAST_ACCIDENT.item(),
+        settings={
+            "ledger": {"segment": "type", "complete_from": machine.FIRST_REPORT.item()},
+            "model": {"grid": "year", "max_development": machine.DEVELOPMENT_YEARS},
+        },
+    )
+
+
+SCENARIOS: dict[str, Callable[[int | None, int], Portfolio]] = {
+    name: partial(_from_machine, name) for name in get_args(machine.Scenario)
+}
+
+
+def generate(scenario: str, claims: int | None = None, seed: int = 0) -> Portfolio:
+    """A portfolio of this scenario, from this many accidents (by default, as in its paper)."""
+    if scenario not in SCENARIOS:
+        raise SettingsError(f'There is no scenario "{scenario}". {suggest(scenario, SCENARIOS)}')
+    if claims is not None and not FEWEST_CLAIMS <= claims <= MOST_CLAIMS:
+        raise SettingsError(f"--claims is {claims:,}. Choose {FEWEST_CLAIMS} to {MOST_CLAIMS:,}.")
+    if seed < 0:
+        raise SettingsError(f"--seed is {seed}. Choose a whole number from 0 up.")
+    return SCENARIOS[scenario](claims, seed)
