@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import PlainSerializer, PlainValidator
 
-FloatArray = NDArray[np.float64]
+FloatArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 
@@ -15,3 +15,8 @@ StoredArray = Annotated[
     PlainValidator(lambda values: np.asarray(values, dtype=np.float64)),
     PlainSerializer(lambda array: array.tolist()),
 ]
+
+
+def sums_by(group: IntArray, values: NDArray[Any], size: int = 0) -> FloatArray:
+    """The sum of the values in each group, added in row order so that it is reproducible."""
+    return np.asarray(np.bincount(group, values, size), dtype=np.float64)

@@ -22,7 +22,7 @@ DISPERSION_CREDIBILITY = 100
 
 @dataclass(frozen=True)
 class Training:
-    """The panel as arrays with an entry per row. `phases` says which rows each phase learns from."""
+    """The panel as arrays with an entry per row. `phases` marks the rows of each phase."""
 
     phases: Mapping[Phase, BoolArray]
     outcomes: Mapping[str, FloatArray]

@@ -47,8 +47,9 @@ def compile_program(
     draws = min(paths, MOST_DRAWS) if recipe.parameter_uncertainty else 1
     fits = [fit for layer in layers for fit in layer.phases]
     ages = np.arange(2 + int(max(max(fit.development.edges, default=0) for fit in fits)))
-    steps, terms, factors = [], [], [np.ones((1, draws))]
-    age_levels, balances = [], []
+    terms: list[tuple[int, ...]] = []
+    factors: list[FloatArray] = [np.ones((1, draws))]
+    steps, age_levels, balances = [], [], []
     for position, layer in enumerate(layers):
         name, earlier = layer.layer.name, [each.layer.name for each in layers[:position]]
         outcome = number[name] if name in binnings else layered.NOTHING

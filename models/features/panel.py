@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass
 from datetime import date
-from importlib.resources import files
 
-import duckdb
 import numpy as np
 import polars as pl
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot, status_changes
+from runoff.models.features.sql import query
 
 # Known as a period begins. The simulation kernel keeps its own copy of each up to date.
 HISTORY = ("cumulative_paid", "previous_paid", "payment_count", "time_since_payment", "time_closed")
@@ -25,8 +24,6 @@ PAPER_NAMES = {
     "rep.month": "first_exposure",
     "rep.year": "report_period",
 }
-
-_SQL = files("runoff.models.features").joinpath("panel.sql").read_text(encoding="utf-8")
 
 
 @dataclass(frozen=True)
@@ -64,12 +61,7 @@ def build_panel(snapshot: Snapshot, grid: Grid) -> Panel:
         "status_changes": changes.with_row_index("position"),
     }
     follow_closed = changes["is_open"].any() or _paid_after_closing(snapshot)
-    config = {"threads": pl.thread_pool_size(), "enable_external_access": False}
-    with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
-        connection.execute("SET enable_progress_bar = false")
-        for name, table in tables.items():
-            connection.register(name, table.to_arrow())
-        rows = connection.execute(_SQL, {"unit": unit, "follow_closed": follow_closed}).pl()
+    rows = query("panel.sql", tables, unit=unit, follow_closed=follow_closed)
     rows = rows.sort(pl.col("claim").cast(pl.Int64) * 2**20 + pl.col("development"))
     is_past = pl.col("calendar_period") <= 0
     return Panel(past=rows.filter(is_past, "is_observed"), state=rows.filter(~is_past))

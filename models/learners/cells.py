@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.simulation.compiler import compiled
 
 
@@ -32,14 +32,14 @@ def collapse(levels: Sequence[IntArray], outcome: FloatArray, weight: FloatArray
     distinct, of_row = np.unique(key, return_inverse=True)
     row = np.empty(len(distinct), dtype=np.int64)
     row[of_row] = np.arange(len(key))
-    total = np.bincount(of_row, weight)
+    total = sums_by(of_row, weight)
     return Cells(
         row=row,
         of_row=of_row,
         weight=total,
-        squared_weight=np.bincount(of_row, weight**2),
-        mean=np.bincount(of_row, weight * outcome) / total,
-        mean_square=np.bincount(of_row, weight * outcome**2) / total,
+        squared_weight=sums_by(of_row, weight**2),
+        mean=sums_by(of_row, weight * outcome) / total,
+        mean_square=sums_by(of_row, weight * outcome**2) / total,
     )
 
 

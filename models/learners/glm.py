@@ -6,7 +6,6 @@ steps are written here. Without shrinkage the tests hold it to statsmodels' resu
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from scipy import linalg, special
@@ -114,7 +113,7 @@ def fit_glm(
     offsets = _offsets(terms, used)
     prior = _Prior(
         blocks=[slice(*offsets[k : k + 2]) for k in range(len(terms))],
-        shapes=[reduce(np.kron, [_smoother(used[name]) for name in term]) for term in terms],
+        shapes=[_joint_smoother([used[name] for name in term]) for term in terms],
         is_learned=np.array([shrinkage and term not in free for term in terms], dtype=bool),
         size=int(offsets[-1]),
     )
@@ -189,6 +188,11 @@ class _Prior:
                 spread = effects[block] @ shape @ effects[block] + PRIOR_EFFECTS * PRIOR_SPREAD**2
                 precisions[term] = max((used + PRIOR_EFFECTS) / spread, FREE_PRECISION)
         return precisions
+
+
+def _joint_smoother(binnings: Sequence[Binning]) -> FloatArray:
+    shape = _smoother(binnings[0])
+    return np.kron(shape, _joint_smoother(binnings[1:])) if binnings[1:] else shape
 
 
 def _smoother(binning: Binning) -> FloatArray:

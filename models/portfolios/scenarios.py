@@ -27,7 +27,7 @@ class Portfolio:
 def _from_machine(scenario: machine.Scenario, claims: int | None, seed: int) -> Portfolio:
     return Portfolio(
         *machine.simulate(scenario, claims or 125_000, seed),
-        as_of=machine.LAST_ACCIDENT.item(),
+        as_of=machine.LAST_ACCIDENT.astype(date),
         settings={
             "ledger": {"segment": "type", "complete_from": machine.FIRST_REPORT.item()},
             "model": {"grid": "year", "max_development": machine.DEVELOPMENT_YEARS},

@@ -37,4 +37,5 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A small compiled function that melts into the loops that call it."""
-    return cast(Function, numba.njit(function, forceinline=True, error_model="numpy", _nrt=False))
+    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+    return cast(Function, numba.njit(function, **options))

@@ -19,7 +19,7 @@ import polars as pl
 
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.counts.unreported import Unreported
 from runoff.models.forecast import Forecast, Future, Groups, Paths, Simulation
 from runoff.models.simulation.compiler import compiled
@@ -178,7 +178,7 @@ class _Run:
         rows = kinds + len(self.developer.live)
         self._develop("ibnr", Batch(rows, starts, path, keys, np.zeros(len(path))))
         in_time = unreported.claims["report_date"].to_numpy()[kinds] <= self.future.ends[-1]
-        reported = np.bincount(path, np.repeat(in_time, np.diff(starts)), self.simulation.paths)
+        reported = sums_by(path, np.repeat(in_time, np.diff(starts)), self.simulation.paths)
         self.reports.append((group, reported))
         return len(path)
 

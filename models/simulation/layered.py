@@ -231,7 +231,7 @@ def _run_step(
     for i in range(alive):
         chosen[found] = i
         found += np.uint64((flags[i] & mask) == wanted)
-    count = np.int64(found)
+    count = int(np.int64(found))
     if count == 0:
         return
     for i in range(count):
@@ -367,7 +367,7 @@ def _drop_finished(program: Program, reserve: FloatArray, alive: int, lanes: Lan
     for i in range(alive):
         kept[found] = i
         found += np.uint64(time_closed[i] <= window)
-    count = np.int64(found)
+    count = int(np.int64(found))
     if count < alive:
         origin, path, draw, key, total = (
             lanes.origin,
