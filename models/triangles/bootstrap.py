@@ -1,0 +1,104 @@
+"""The over-dispersed Poisson bootstrap of England and Verrall (2002)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from runoff.models.arrays import FloatArray
+from runoff.models.triangles.chain_ladder import develop, link_volumes, to_ultimate
+from runoff.models.triangles.triangle import Triangle
+
+CELLS_AT_ONCE = 1_000_000
+# A resampled column that sums to almost nothing would give a factor without bound.
+LEAST_VOLUME = 0.25
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Fitted movements and their Pearson residuals (NaN where there is none), by origin and age."""
+
+    fitted: FloatArray
+    pearson: FloatArray
+    dispersion: float
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The chain ladder on each resampled triangle: paths by origins, and paths by steps in age."""
+
+    latest: FloatArray
+    factors: FloatArray
+    dispersion: float
+
+    def reserves(self, triangle: Triangle) -> FloatArray:
+        """The expected future of each origin, paths by origins."""
+        return self.latest * (to_ultimate(self.factors)[:, triangle.latest_age] - 1)
+
+
+def residuals(triangle: Triangle) -> Residuals:
+    """The chain ladder's fit to the past, found by undoing its factors from the latest diagonal."""
+    before, after = link_volumes(triangle)
+    back = np.divide(before, after, out=np.ones_like(after), where=(after > 0) & (before >= 0))
+    steps = np.where(triangle.future[:, 1:], 1.0, back)
+    fitted = np.diff(triangle.latest[:, None] * to_ultimate(steps), axis=1, prepend=0.0)
+    # A cell that is expected to be empty says nothing of the dispersion.
+    cells = triangle.usable & (np.abs(fitted) > 1e-12 * np.abs(fitted).max())
+    pearson = np.full(fitted.shape, np.nan)
+    pearson[cells] = (triangle.incremental - fitted)[cells] / np.sqrt(np.abs(fitted[cells]))
+    freedom = cells.sum() - cells.any(axis=0).sum() - cells.any(axis=1).sum() + 1
+    dispersion = np.nansum(pearson**2) / freedom if freedom > 0 else 0.0
+    return Residuals(fitted, pearson, float(dispersion))
+
+
+def replicate(
+    triangle: Triangle, paths: int, rng: np.random.Generator, least_dispersion: float = 0.0
+) -> Replicates:
+    """Resample the residuals, and refit the chain ladder to each triangle that they make."""
+    fit = residuals(triangle)
+    dispersion = max(fit.dispersion, least_dispersion)
+    row, age = np.nonzero(np.isfinite(fit.pearson))
+    spread = np.sqrt(dispersion * np.abs(fit.fitted[row, age]))
+    pool = _unit_pool(fit.pearson)
+    origins, ages = fit.fitted.shape
+    expected = fit.fitted.cumsum(axis=1)
+    links = triangle.links.astype(np.float64)
+    volume = (expected[:, :-1] * links).sum(axis=0)
+    moves = link_volumes(triangle)[0] > 0
+
+    latest, factors = np.empty((paths, origins)), np.ones((paths, ages - 1))
+    batch = max(1, CELLS_AT_ONCE // (origins * ages))
+    for start in range(0, paths, batch):
+        part = slice(start, min(start + batch, paths))
+        cells = np.repeat(fit.fitted[None], part.stop - start, axis=0)
+        cells[:, row, age] += spread * rng.choice(pool, (len(cells), len(row)))
+        growth = np.einsum("poa,oa->pa", cells[:, :, 1:], links)
+        cells = cells.cumsum(axis=2)
+        before = np.maximum(np.einsum("poa,oa->pa", cells[:, :, :-1], links), LEAST_VOLUME * volume)
+        latest[part] = cells[:, :, -1]
+        factors[part] += np.divide(
+            growth, before, out=np.zeros_like(growth), where=moves & (before > 0)
+        )
+    return Replicates(latest, factors, dispersion)
+
+
+def bootstrap_means(
+    triangle: Triangle, paths: int, rng: np.random.Generator
+) -> tuple[FloatArray, float]:
+    """Expected future movements (paths by origins by ages), and the dispersion around them.
+
+    For a large triangle, `replicate` holds the same in far less memory.
+    """
+    drawn = replicate(triangle, paths, rng)
+    return develop(triangle, drawn.latest, drawn.factors), drawn.dispersion
+
+
+def _unit_pool(pearson: FloatArray) -> FloatArray:
+    """The residuals to draw from, with mean 0 and variance 1.
+
+    A cell that is alone in its row or column is fitted exactly, so its zero is left out.
+    """
+    seen = np.isfinite(pearson)
+    pool = pearson[seen & (seen.sum(axis=0) > 1) & (seen.sum(axis=1, keepdims=True) > 1)]
+    if len(pool) < 2 or pool.std() < 1e-9:
+        return np.array([-1.0, 1.0])
+    return (pool - pool.mean()) / pool.std()

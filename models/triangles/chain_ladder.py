@@ -1,0 +1,61 @@
+"""The volume-weighted chain ladder."""
+
+from datetime import date
+
+import numpy as np
+
+from runoff.data_contracts.grid import YEAR
+from runoff.data_contracts.ledger import Snapshot
+from runoff.models.arrays import FloatArray
+from runoff.models.forecast import Future, Groups
+from runoff.models.triangles.build import from_snapshot, group_shares
+from runoff.models.triangles.triangle import Triangle
+
+
+def link_volumes(triangle: Triangle) -> tuple[FloatArray, FloatArray]:
+    """The totals before and after each step in age, over the origins that have made the step."""
+    cells, links = triangle.cumulative, triangle.links
+    return cells[:, :-1].sum(axis=0, where=links), cells[:, 1:].sum(axis=0, where=links)
+
+
+def development_factors(triangle: Triangle) -> FloatArray:
+    """The factor from each age to the next; 1 where there is no volume to develop from."""
+    before, after = link_volumes(triangle)
+    return np.divide(after, before, out=np.ones_like(after), where=before > 0)
+
+
+def develop(triangle: Triangle, latest: FloatArray, factors: FloatArray) -> FloatArray:
+    """Future movements (origins by ages) of these latest totals under these factors.
+
+    Both may have a leading axis of paths. Observed cells are zero.
+    """
+    steps = np.where(triangle.future[:, 1:], factors[..., None, :], 1.0)
+    growth = np.diff(steps.cumprod(axis=-1), axis=-1, prepend=1.0)
+    means = np.zeros((*growth.shape[:-1], len(triangle.ages)))
+    means[..., 1:] = latest[..., None] * growth
+    return means
+
+
+def project(triangle: Triangle, factors: FloatArray | None = None) -> FloatArray:
+    """Expected future movements, origins by ages. Observed cells are zero."""
+    factors = development_factors(triangle) if factors is None else factors
+    return develop(triangle, triangle.latest, factors)
+
+
+def to_ultimate(factors: FloatArray) -> FloatArray:
+    """The factor from each age to the last, along the last axis."""
+    ones = np.ones((*factors.shape[:-1], 1))
+    return np.concatenate([factors, ones], axis=-1)[..., ::-1].cumprod(axis=-1)[..., ::-1]
+
+
+def yearly_chain_ladder(snapshot: Snapshot, until: date | None = None) -> FloatArray:
+    """The paid chain ladder's reserve, by the segments and accident years of `Groups`.
+
+    Years are counted back from the valuation date, and one set of factors serves every segment.
+    """
+    triangle = from_snapshot(snapshot, YEAR)
+    size = len(triangle.ages)
+    weight = Future.of(snapshot, YEAR, size, until).weight
+    ahead = np.maximum(np.arange(size) - triangle.latest_age[:, None], 0)
+    by_origin = (project(triangle) * np.pad(weight, (1, size))[ahead]).sum(axis=1)
+    return np.tensordot(by_origin, group_shares(snapshot, YEAR, "accident", Groups.of(snapshot)), 1)
