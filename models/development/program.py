@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy import stats
 
 from runoff.data_contracts.recipe import Outcome, Recipe
 from runoff.models.arrays import FloatArray
@@ -10,7 +11,7 @@ from runoff.models.development.layers import Case, LayerFit, Phase, PhaseFit, co
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.glm import Glm
 from runoff.models.simulation import layered
-from runoff.models.simulation.streams import generator
+from runoff.models.simulation.streams import generator, quantile_table
 
 MOST_DRAWS = 1000
 
@@ -21,7 +22,7 @@ _FLAG: dict[Outcome, int] = {
     "payment": layered.PAID,
     "recovery": layered.RECOVERED,
 }
-_FAMILY = {"logit": layered.LOGIT, "cloglog": layered.CLOGLOG, "log": layered.GAMMA}
+_FAMILY = {"logit": layered.LOGIT, "cloglog": layered.CLOGLOG, "log": layered.AMOUNT}
 
 
 def shared_binnings(layers: Sequence[LayerFit]) -> dict[str, Binning]:
@@ -49,6 +50,7 @@ def compile_program(
     ages = np.arange(2 + int(max(max(fit.development.edges, default=0) for fit in fits)))
     terms: list[tuple[int, ...]] = []
     factors: list[FloatArray] = [np.ones((1, draws))]
+    quantiles: list[FloatArray] = []
     steps, age_levels, balances = [], [], []
     for position, layer in enumerate(layers):
         name, earlier = layer.layer.name, [each.layer.name for each in layers[:position]]
@@ -70,7 +72,10 @@ def compile_program(
             for case in fit.cases:
                 family = layered.CERTAIN if case.certain or not fit.glm else _FAMILY[fit.glm.link]
                 rule = (*_applies(name, earlier, fit, case), _FLAG.get(name, 0), family, outcome)
-                steps.append((*rule, *span, 1 / case.dispersion, sign * scale))
+                if family == layered.AMOUNT:
+                    gamma = stats.gamma(1 / case.dispersion, scale=case.dispersion)
+                    quantiles.append(quantile_table(gamma))
+                steps.append((*rule, *span, len(quantiles) - 1, sign * scale))
                 age_levels.append(level)
                 balances.append(balance[level])
     edges, edge_count = _edges(binnings)
@@ -79,6 +84,7 @@ def compile_program(
         steps=np.array(steps, dtype=layered.STEP),
         terms=np.array(terms, dtype=layered.TERM),
         factors=np.ascontiguousarray(np.concatenate(factors), dtype=np.float32),
+        quantiles=np.array(quantiles),
         development_level=np.array(age_levels, dtype=np.int64),
         balance=np.array(balances),
         edges=edges,

@@ -16,4 +16,4 @@ def query(name: str, tables: Mapping[str, pl.DataFrame], **parameters: Any) -> p
         connection.execute("SET enable_progress_bar = false")
         for table_name, table in tables.items():
             connection.register(table_name, table.to_arrow())
-        return pl.DataFrame(connection.execute(sql, parameters).to_arrow_table())
+        return pl.DataFrame(connection.sql(sql, params=parameters).to_arrow_table())

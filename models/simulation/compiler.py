@@ -39,3 +39,10 @@ def inlined(function: Function) -> Function:
     """A small compiled function that melts into the loops that call it."""
     options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
     return cast(Function, numba.njit(function, **options))
+
+
+@inlined
+def fill(array: Any, count: int, value: float) -> None:
+    """`array[:count] = value`, as a loop that the compiler can vectorise."""
+    for i in range(count):
+        array[i] = value

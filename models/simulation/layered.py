@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
-from runoff.models.simulation.compiler import kernel
+from runoff.models.simulation.compiler import fill, kernel
 from runoff.models.simulation.engine import Batch, Totals
-from runoff.models.simulation.streams import GAMMA_COUNTERS, Keys, draw_gammas, exp, uniform
+from runoff.models.simulation.streams import Keys, draw, exp, uniform
 
 Factors = NDArray[np.float32]
 
@@ -30,7 +30,7 @@ NOTHING, DEVELOPMENT, FIRST_STATIC = 9, 10, 11
 NEW, OPEN, CLOSED, ACTIVE, SETTLED, PAID, RECOVERED = (1 << bit for bit in range(7))
 PHASES = NEW | OPEN | CLOSED
 
-CERTAIN, LOGIT, CLOGLOG, GAMMA = range(4)
+CERTAIN, LOGIT, CLOGLOG, AMOUNT = range(4)
 
 STEP = np.dtype(
     [
@@ -42,7 +42,7 @@ STEP = np.dtype(
         ("first_term", "i4"),
         ("first_lane_term", "i4"),
         ("end_term", "i4"),
-        ("shape", "f8"),
+        ("table", "i4"),  # An amount's row of `Program.quantiles`.
         ("scale", "f8"),  # Negative for a recovery.
     ],
     align=True,
@@ -57,6 +57,7 @@ class Program(NamedTuple):
     steps: np.ndarray
     terms: np.ndarray
     factors: Factors  # exp(coefficient), by parameter draws
+    quantiles: FloatArray  # tables of amounts with a mean of 1
     development_level: IntArray  # steps by development; later ones take the last column
     balance: FloatArray  # the same shape
     edges: FloatArray  # lane features by edges
@@ -89,16 +90,16 @@ class Lanes(NamedTuple):
     flags: IntArray
     origin: IntArray
     path: IntArray
-    draw: IntArray
+    version: IntArray  # which draw of the parameters
     key: Keys
     amount: FloatArray
     total: FloatArray
     chosen: IntArray
-    chosen_draw: IntArray
+    chosen_version: IntArray
     chosen_key: Keys
     product: Factors
     value: FloatArray
-    retry: IntArray
+    happens: IntArray
     common: Factors
 
 
@@ -116,16 +117,16 @@ def make_lanes(size: int, features: int, draws: int) -> Lanes:
         flags=row(np.uint8),
         origin=row(np.uint32),
         path=row(np.uint32),
-        draw=row(np.uint32),
+        version=row(np.uint32),
         key=row(np.uint64),
         amount=row(np.float64),
         total=row(np.float64),
         chosen=row(np.uint32),
-        chosen_draw=row(np.uint32),
+        chosen_version=row(np.uint32),
         chosen_key=row(np.uint64),
         product=row(np.float32),
         value=row(np.float64),
-        retry=row(np.uint32),
+        happens=row(np.uint32),
         common=np.zeros(draws, np.float32),
     )
 
@@ -181,10 +182,10 @@ def _start(
     for i in range(count):
         lanes.key[i] = keys[i]
     for i in range(count):
-        lanes.draw[i] = paths[i] if paths[i] < draws else paths[i] % draws
+        lanes.version[i] = paths[i] if paths[i] < draws else paths[i] % draws
     for feature in range(CARRIED):
         if program.is_carried[feature]:
-            lanes.state[feature, :count] = population.history[row, feature]
+            fill(lanes.state[feature], count, population.history[row, feature])
     for feature in range(population.static_level.shape[1]):
         lanes.shared[FIRST_STATIC + feature] = population.static_level[row, feature]
 
@@ -192,7 +193,7 @@ def _start(
 @kernel
 def _bin(program: Program, feature: int, alive: int, lanes: Lanes) -> None:
     level, values = lanes.level[feature], lanes.state[feature]
-    level[:alive] = 0
+    fill(level, alive, 0)
     # Four edges a pass; the table is padded with infinity.
     for k in range(0, program.edge_count[feature], 4):
         edges = program.edges[feature]
@@ -209,8 +210,8 @@ def _begin_period(program: Program, development: int, alive: int, lanes: Lanes) 
         if program.is_carried[feature]:
             _bin(program, feature, alive, lanes)
     for feature in range(SIZE, NOTHING):
-        lanes.level[feature, :alive] = 0
-    lanes.amount[:alive] = 0.0
+        fill(lanes.level[feature], alive, 0)
+    fill(lanes.amount, alive, 0.0)
     if_open = (NEW if development == 1 else OPEN) | ACTIVE
     time_closed, flags, seen = lanes.state[TIME_CLOSED], lanes.flags, 0
     for i in range(alive):
@@ -235,16 +236,18 @@ def _run_step(
     if count == 0:
         return
     for i in range(count):
-        keys[i], lanes.chosen_draw[i] = lanes.key[chosen[i]], lanes.draw[chosen[i]]
+        keys[i], lanes.chosen_version[i] = lanes.key[chosen[i]], lanes.version[chosen[i]]
     column = min(development, program.balance.shape[1] - 1)
     lanes.shared[DEVELOPMENT] = program.development_level[number, column]
     if step.family != CERTAIN:
         _multiply_terms(program, number, count, lanes)
     product, balance, scale = lanes.product, program.balance[number, column], step.scale
-    counter = (period * len(program.steps) + number) * GAMMA_COUNTERS
+    counter = period * len(program.steps) + number
 
-    if step.family == GAMMA:
-        draw_gammas(keys, count, counter, step.shape, value, lanes.retry)
+    if step.family == AMOUNT:
+        table = program.quantiles[step.table]
+        for i in range(count):
+            value[i] = draw(table, keys[i], counter)
         for i in range(count):
             lanes.amount[chosen[i]] = value[i] * product[i] * (scale * balance)
         if step.outcome == SIZE:
@@ -252,9 +255,9 @@ def _run_step(
                 lanes.state[SIZE, i] = lanes.amount[i]
             _bin(program, SIZE, alive, lanes)
         return
-    happens = lanes.retry
+    happens = lanes.happens
     if step.family == CERTAIN:
-        happens[:count] = 1
+        fill(happens, count, 1)
     elif step.family == LOGIT:
         for i in range(count):
             happens[i] = uniform(keys[i], counter) * (1 + 1 / (scale * product[i])) < balance
@@ -273,13 +276,18 @@ def _run_step(
 def _multiply_terms(program: Program, number: int, count: int, lanes: Lanes) -> None:
     """exp(linear predictor) of each chosen lane, under its own draw of the parameters."""
     step, factors = program.steps[number], program.factors
-    product, common, draw, chosen = lanes.product, lanes.common, lanes.chosen_draw, lanes.chosen
+    product, common, version, chosen = (
+        lanes.product,
+        lanes.common,
+        lanes.chosen_version,
+        lanes.chosen,
+    )
     # Shared terms are multiplied once for each draw or once for each lane, whichever is less work.
     by_draw = count * 8 > len(common)
     if by_draw:
-        common[:] = 1.0
+        fill(common, len(common), 1.0)
     else:
-        product[:count] = 1.0
+        fill(product, count, 1.0)
     for index in range(step.first_term, step.first_lane_term):
         term = program.terms[index]
         row = factors[
@@ -292,10 +300,10 @@ def _multiply_terms(program: Program, number: int, count: int, lanes: Lanes) -> 
                 common[i] *= row[i]
         else:
             for i in range(count):
-                product[i] *= row[draw[i]]
+                product[i] *= row[version[i]]
     if by_draw:
         for i in range(count):
-            product[i] = common[draw[i]]
+            product[i] = common[version[i]]
     for index in range(step.first_lane_term, step.end_term):
         term = program.terms[index]
         a, a_stride = lanes.level[term.a], np.uint64(term.a_stride)
@@ -303,11 +311,11 @@ def _multiply_terms(program: Program, number: int, count: int, lanes: Lanes) -> 
             table, b, b_stride = factors[term.offset :], lanes.level[term.b], term.b_stride
             for i in range(count):
                 lane = chosen[i]
-                product[i] *= table[a[lane] * a_stride + b[lane] * np.uint64(b_stride), draw[i]]
+                product[i] *= table[a[lane] * a_stride + b[lane] * np.uint64(b_stride), version[i]]
         else:
             table = factors[term.offset + lanes.shared[term.b] * term.b_stride :]
             for i in range(count):
-                product[i] *= table[a[chosen[i]] * a_stride, draw[i]]
+                product[i] *= table[a[chosen[i]] * a_stride, version[i]]
 
 
 @kernel
@@ -369,18 +377,13 @@ def _drop_finished(program: Program, reserve: FloatArray, alive: int, lanes: Lan
         found += np.uint64(time_closed[i] <= window)
     count = int(np.int64(found))
     if count < alive:
-        origin, path, draw, key, total = (
-            lanes.origin,
-            lanes.path,
-            lanes.draw,
-            lanes.key,
-            lanes.total,
-        )
+        origin, path, version = lanes.origin, lanes.path, lanes.version
+        key, total = lanes.key, lanes.total
         for i in range(alive):
             reserve[origin[i]] = total[i]
         for i in range(count):
             j = kept[i]
-            origin[i], path[i], draw[i] = origin[j], path[j], draw[j]
+            origin[i], path[i], version[i] = origin[j], path[j], version[j]
             key[i], total[i] = key[j], total[j]
         for feature in range(CARRIED):
             if program.is_carried[feature]:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from runoff.models.arrays import FloatArray, IntArray
-from runoff.models.simulation.compiler import inlined, kernel
+from runoff.models.arrays import FloatArray
+from runoff.models.simulation.compiler import inlined
 
 Keys = NDArray[np.uint64]
 
@@ -23,8 +23,12 @@ _FRACTION = np.uint64(2**52 - 1)
 _TWO_TO_52 = np.uint64(0x4330000000000000)
 _LN2 = float(np.log(2))
 _ROUNDER = 1.5 * 2.0**52
-# Counters set aside for one gamma draw, which takes three for each attempt.
-GAMMA_COUNTERS = 256
+
+_OCTAVES, _AN_OCTAVE = 40, 2**7
+_PIECES = _OCTAVES * _AN_OCTAVE
+_LEAST_TAIL = 2.0 ** -(_OCTAVES + 1)
+_LEAST_TAIL_BITS = np.float64(_LEAST_TAIL).view(np.uint64)
+_WITHIN_BITS, _WITHIN, _WITHIN_STEP = np.uint64(45), np.uint64(2**45 - 1), 2.0**-45
 
 
 def keys_of(seed: int, purpose: str, names: Iterable[str]) -> Keys:
@@ -79,49 +83,25 @@ def exp(x: Any) -> Any:
     return series * power.view(np.float64)
 
 
-@inlined
-def normal(key: Any, counter: Any) -> Any:
-    """A standard normal number from two counters (Box and Muller 1958)."""
-    angle = np.pi * (uniform(key, counter + 1) - 0.5)
-    t = angle * angle
-    high = 1 / 362880 - t * (1 / 39916800 - t * (1 / 6227020800 - t * (1 / 1307674368000)))
-    sine = angle * (1 - t * (1 / 6 - t * (1 / 120 - t * (1 / 5040 - t * high))))
-    return np.sqrt(abs(2 * log(uniform(key, counter)))) * sine
+def quantile_table(distribution: Any) -> FloatArray:
+    """A frozen SciPy distribution as a table for `draw`: quantiles from below, then from above.
+
+    The tail probability is cut into octaves of 128 pieces each, so the far tails are drawn as
+    finely as the middle, down to a probability of 2^-41.
+    """
+    piece = np.arange(_PIECES + 1)
+    tail = (1 + piece % _AN_OCTAVE / _AN_OCTAVE) * 2.0 ** (piece // _AN_OCTAVE - _OCTAVES - 1)
+    return np.concatenate([distribution.ppf(tail), distribution.isf(tail)])
 
 
 @inlined
-def _gamma_attempt(key: Any, counter: Any, d: float, c: float) -> Any:
-    """One attempt of Marsaglia and Tsang (2000): the draw, or -1 if it is rejected."""
-    x = normal(key, counter)
-    root = 1 + c * x
-    v = root * root * root
-    v = v if v > 1e-300 else 1e-300
-    accepted = log(uniform(key, counter + 2)) < 0.5 * x * x + d * (1 - v + log(v))
-    return d * v if accepted else -1.0
-
-
-@kernel
-def draw_gammas(
-    keys: Keys, count: int, counter: int, shape: float, out: FloatArray, retry: IntArray
-) -> None:
-    """Fill `out` with a gamma number of mean 1 for each key. `retry` is scratch space."""
-    d = (shape + 1 if shape < 1 else shape) - 1 / 3
-    c = 1 / np.sqrt(9 * d)
-    for i in range(count):
-        out[i] = _gamma_attempt(keys[i], counter + 1, d, c)
-    rejected = np.uint32(0)
-    for i in range(count):
-        retry[rejected] = i
-        rejected = np.uint32(rejected + np.uint32(out[i] < 0))
-    for j in range(rejected):
-        lane, attempt = retry[j], counter + 1
-        while out[lane] < 0:
-            attempt += 3
-            out[lane] = _gamma_attempt(keys[lane], attempt, d, c)
-    scale = 1 / shape
-    if shape < 1:
-        for i in range(count):
-            out[i] *= scale * exp(scale * log(uniform(keys[i], counter)))
-    else:
-        for i in range(count):
-            out[i] *= scale
+def draw(table: FloatArray, key: Any, counter: Any) -> Any:
+    """A number from a `quantile_table`, by inversion. It costs a sixth of a gamma sampler."""
+    random = bits(key, counter)
+    from_one = np.uint64((random >> np.uint64(12)) | _ONE).view(np.float64)
+    tail = max((from_one - 1) / 2, _LEAST_TAIL)
+    # A float's exponent is its octave, and its leading bits are the piece within it.
+    place = np.float64(tail).view(np.uint64) - _LEAST_TAIL_BITS
+    piece = (place >> _WITHIN_BITS) + (random & np.uint64(1)) * np.uint64(_PIECES + 1)
+    within = np.int64(place & _WITHIN) * _WITHIN_STEP
+    return table[piece] + within * (table[piece + np.uint64(1)] - table[piece])
