@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint lock
+.PHONY: install demo test test-slow lint lock
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv
@@ -15,6 +15,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest -n 2
+
+test-slow: install
+	$(BIN)/pytest -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.component import Component, Plan
+from runoff.models.counts.catalogue import count_module
 from runoff.models.forecast import Forecast, Simulation
 
 CLAIM_MODELS = {
@@ -37,6 +38,16 @@ class Method(Protocol):
 
 def method(name: str) -> Method:
     """The model of this name."""
+    return cast(Method, import_module(_module(name)))
+
+
+def check_names(recipe: Recipe) -> None:
+    """Refuse a recipe that names an unknown model or count model."""
+    _module(recipe.name)
+    count_module(recipe.counts)
+
+
+def _module(name: str) -> str:
     if name not in MODELS:
         raise SettingsError(f'There is no model "{name}". {suggest(name, MODELS)}')
-    return cast(Method, import_module(MODELS[name]))
+    return MODELS[name]

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from pydantic import BaseModel, ConfigDict
 
 from runoff.data_contracts.recipe import Recipe
+from runoff.models.exhibit import Exhibit
 
 
 class Learned(BaseModel):
@@ -38,6 +39,10 @@ class Component(Learned):
     def metrics(self) -> dict[str, float]:
         """Measures of this fit, for tracking."""
         return {}
+
+    def exhibits(self) -> tuple[Exhibit, ...]:
+        """Diagnostics of this fit, for the report and for tracking."""
+        return ()
 
 
 @dataclass(frozen=True)

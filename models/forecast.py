@@ -12,8 +12,10 @@ from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.grid import Dates, Grid, fiscal_year
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.exhibit import Exhibit
 
 QUANTILES = (0.005, 0.05, 0.5, 0.75, 0.95, 0.995)
+CLAIM_STATISTICS = ("reserve_mean", "reserve_sd", "q05", "q50", "q95")
 MOST_PATHS = 1_000_000
 
 
@@ -42,6 +44,15 @@ class Simulation:
             raise SettingsError(f"threads is {self.threads}. Choose 1 or more.")
 
 
+def check_until(as_of: date, until: date | None) -> None:
+    """Refuse a window with no days in it."""
+    if until is not None and until <= as_of:
+        raise SettingsError(
+            f"--until {until} is not after the valuation date {as_of}. "
+            "Give a later date, or leave it out to count all future payments."
+        )
+
+
 @dataclass(frozen=True)
 class Future:
     """The future periods that count.
@@ -57,11 +68,7 @@ class Future:
     @classmethod
     def of(cls, snapshot: Snapshot, grid: Grid, periods: int, until: date | None) -> "Future":
         """At most this many periods after the snapshot's date."""
-        if until is not None and until <= snapshot.as_of:
-            raise SettingsError(
-                f"--until {until} is not after the valuation date {snapshot.as_of}. "
-                "Give a later date, or leave it out to count all future payments."
-            )
+        check_until(snapshot.as_of, until)
         bounds = grid.ends(snapshot.as_of, np.arange(max(periods, 1) + 1))
         starts, ends = bounds[:-1], bounds[1:]
         cut = ends if until is None else np.minimum(ends, np.datetime64(until, "D"))
@@ -134,7 +141,7 @@ class Forecast:
     Triangle methods fill `total` alone. `ibnr_count` is each path's number of unreported claims,
     and `newly_reported` the part of it that is reported within the periods that count. `claims`
     has a row per reported claim, with the columns of `claims.csv`. `notes` are plain sentences on
-    what the reader should know of this forecast.
+    what the reader should know of this forecast, and `exhibits` its further tables and plots.
     """
 
     as_of: date
@@ -147,6 +154,7 @@ class Forecast:
     newly_reported: FloatArray | None = None
     claims: pl.DataFrame | None = None
     notes: tuple[str, ...] = ()
+    exhibits: tuple[Exhibit, ...] = ()
 
     @property
     def parts(self) -> dict[str, Paths | None]:

@@ -1,11 +1,14 @@
 """Fitting any model by its recipe, forecasting with it, and storing it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cache
 
 from pydantic import ValidationError
+from threadpoolctl import ThreadpoolController
 
 from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.ledger import Snapshot
@@ -33,9 +36,11 @@ class FittedModel:
                 f"This model was fitted on data to {self.as_of}, so it cannot value "
                 f"{snapshot.as_of} without hindsight. Fit it again at that date."
             )
-        forecast = method(self.recipe.name).forecast(
-            self.recipe, self.components, snapshot, simulation or Simulation()
-        )
+        own = method(self.recipe.name)
+        with _reproducible():
+            forecast = own.forecast(
+                self.recipe, self.components, snapshot, simulation or Simulation()
+            )
         of_fits = (note for part in self.components.values() for note in part.notes)
         notes = tuple(dict.fromkeys((*self.notes, *of_fits, *forecast.notes)))
         return replace(forecast, notes=notes)
@@ -81,11 +86,31 @@ class FittedModel:
 
 def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     """Build the features of the recipe's model."""
-    return method(recipe.name).plan(recipe, snapshot)
+    own = method(recipe.name)
+    with _reproducible():
+        return own.plan(recipe, snapshot)
+
+
+def fit_component(planned: Callable[[], Component]) -> Component:
+    """Make one of a plan's fits."""
+    with _reproducible():
+        return planned()
 
 
 def fit(recipe: Recipe, snapshot: Snapshot) -> FittedModel:
     """Fit the recipe's model to what was known at the snapshot's date."""
     planned = plan(recipe, snapshot)
-    components = {name: fit_one() for name, fit_one in planned.fits.items()}
+    components = {name: fit_component(each) for name, each in planned.fits.items()}
     return FittedModel(planned.recipe, snapshot.as_of, components, planned.notes)
+
+
+def _reproducible() -> AbstractContextManager[object]:
+    """One thread for linear algebra: its sums, and so a seed's draws, depend on their number."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401 - SciPy brings a pool of its own.
+
+    return ThreadpoolController()

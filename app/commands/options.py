@@ -35,3 +35,10 @@ Seed = Annotated[
 Untracked = Annotated[
     bool, typer.Option("--untracked", help="Skip Prefect and MLflow. The numbers are the same.")
 ]
+Threads = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Cores to use. The numbers are the same.  [default: all]"),
+]
+Counts = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The model of unreported claims.  [default: odp]")
+]

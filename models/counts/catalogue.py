@@ -23,6 +23,11 @@ class CountModel(Protocol):
 
 def count_model(name: str) -> CountModel:
     """The count model of this name."""
+    return cast(CountModel, import_module(count_module(name)))
+
+
+def count_module(name: str) -> str:
+    """The name of this count model's module."""
     if name not in COUNT_MODELS:
         raise SettingsError(f'There is no count model "{name}". {suggest(name, COUNT_MODELS)}')
-    return cast(CountModel, import_module(COUNT_MODELS[name]))
+    return COUNT_MODELS[name]

@@ -22,6 +22,13 @@ class Portfolio:
     transactions: pl.DataFrame
     as_of: date
     settings: dict[str, dict[str, Any]]
+    policies: pl.DataFrame | None = None
+
+    @property
+    def tables(self) -> dict[str, pl.DataFrame]:
+        """The ledger's tables, by name."""
+        tables = {"claims": self.claims, "transactions": self.transactions}
+        return tables if self.policies is None else tables | {"policies": self.policies}
 
 
 def _from_machine(scenario: machine.Scenario, claims: int | None, seed: int) -> Portfolio:

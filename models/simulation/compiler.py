@@ -6,17 +6,28 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:10]
+
+def _borrowed_sources(names: dict[str, Any], found: set[str]) -> set[str]:
+    """The files of the compiled functions that a module imports, and of those that they import."""
+    for value in list(names.values()):
+        if (
+            isinstance(value, Dispatcher)
+            and (file := value.py_func.__code__.co_filename) not in found
+        ):
+            found.add(file)
+            _borrowed_sources(value.py_func.__globals__, found)
+    return found
 
 
 def _compile(function: Function, **options: Any) -> Function:
     # numba's cache watches a kernel's own file, but not the files that it inlines from.
-    function.__qualname__ += f"_{_SOURCES}"
+    files = sorted(_borrowed_sources(function.__globals__, {__file__}))
+    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
+    function.__qualname__ += f"_{digest.hexdigest()[:10]}"
     # No fast-math: a lane must get the same bits whether or not it falls in a vector register.
     options |= {"nogil": True, "error_model": "numpy"}
     try:

@@ -21,14 +21,13 @@ from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.counts.unreported import Unreported
-from runoff.models.forecast import Forecast, Future, Groups, Paths, Simulation
+from runoff.models.forecast import CLAIM_STATISTICS, Forecast, Future, Groups, Paths, Simulation
 from runoff.models.simulation.compiler import compiled
 from runoff.models.simulation.streams import Keys, bits, keys_of, uniform
 
 LANES_A_BATCH = 2**17
 NEW_LANES_A_BATCH = 2**20
 MOST_TOTALS = 2**28
-CLAIM_STATISTICS = ("reserve_mean", "reserve_sd", "q05", "q50", "q95")
 
 
 class Batch(NamedTuple):

@@ -2,13 +2,16 @@
 
 import base64
 import io
+import warnings
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib import dates
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#1f5f8b", "#e08a1e", "#3b8a5a", "#8a5aa8", "#5b6875"
+LIGHT_BLUE = "#8fbcdb"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, "#c0392b", "#17a2b8", "#8c6d31", "#d36ba6", GREY)
 
 
@@ -34,9 +37,35 @@ def short_amounts() -> FuncFormatter:
     return FuncFormatter(label)
 
 
-def embed(canvas: Figure) -> str:
-    """The figure as the `src` of an image, so that the page needs no other file."""
-    buffer = io.BytesIO()
-    with mpl.rc_context({"svg.hashsalt": "runoff"}):
+def short_dates(axes: Any) -> None:
+    """Label the horizontal axis with dates that do not crowd each other."""
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def plain(text: str, longest: int = 60) -> str:
+    """A user's text as a label: never read as a formula, and never too long for its place."""
+    text = "".join(each if each.isprintable() else " " for each in text)
+    short = text if len(text) <= longest else text[: longest - 1] + "\N{HORIZONTAL ELLIPSIS}"
+    return short.replace("$", r"\$")
+
+
+def svg(canvas: Figure) -> str:
+    """The figure as an SVG document. The viewer draws its text, in any script."""
+    buffer = io.StringIO()
+    look = {"svg.hashsalt": "runoff", "svg.fonttype": "none"}
+    with mpl.rc_context(look), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return buffer.getvalue()
+
+
+def source(document: str) -> str:
+    """An SVG document as the `src` of an image, so that the page needs no other file."""
+    return "data:image/svg+xml;base64," + base64.b64encode(document.encode()).decode()
+
+
+def embed(canvas: Figure) -> str:
+    """The figure as the `src` of an image."""
+    return source(svg(canvas))

@@ -1,0 +1,31 @@
+"""`runoff generate`."""
+
+import shlex
+from typing import Annotated
+
+import typer
+
+from runoff.commands import options
+
+
+def command(
+    scenario: Annotated[
+        str,
+        typer.Argument(metavar="SCENARIO", help="Such as baseline. An unknown name lists them."),
+    ],
+    out: options.Out,
+    claims: Annotated[
+        int | None, typer.Option(metavar="N", help="Claims to draw.  [default: as in its paper]")
+    ] = None,
+    seed: options.Seed = None,
+) -> None:
+    """Write a simulated ledger whose future is known."""
+    from runoff.models.portfolios.scenarios import generate
+    from runoff.tasks.portfolios import write_portfolio
+    from runoff.tasks.reports.terminal import say
+
+    portfolio = generate(scenario, claims, seed or 0)
+    write_portfolio(portfolio, out)
+    sizes = ", ".join(f"{table.height:,} {name}" for name, table in portfolio.tables.items())
+    say(f"Wrote {sizes} to {out}.")
+    say(f"Next: runoff reserve {shlex.quote(str(out))} --as-of {portfolio.as_of} --out reserve")

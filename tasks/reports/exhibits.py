@@ -1,0 +1,127 @@
+"""Drawing any model's exhibits, for a page and for files."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+
+from runoff.models.exhibit import Exhibit, Plot
+from runoff.tasks.files import csv_text
+from runoff.tasks.reports import charts
+from runoff.tasks.reports.pages import NO_VALUE, money
+
+MOST_ROWS = 40
+PLOTS_A_ROW = 3
+MOST_VECTOR_POINTS = 1000
+
+
+@dataclass(frozen=True)
+class Section:
+    """An exhibit as the macro in `_exhibit.html` shows it."""
+
+    exhibit: Exhibit
+    header: tuple[str, ...]
+    is_text: tuple[bool, ...]
+    rows: tuple[tuple[str, ...], ...]
+    rows_left_out: int
+    svg: str | None
+
+    @property
+    def file_name(self) -> str:
+        """The name of its files, without a suffix."""
+        return re.sub(r"[^A-Za-z0-9_-]+", "-", self.exhibit.name)[:100]
+
+    @property
+    def image(self) -> str | None:
+        """The plots as the `src` of an image."""
+        return charts.source(self.svg) if self.svg else None
+
+    def files(self) -> dict[str, str]:
+        """The whole table and the plots, by path."""
+        stem, table = f"exhibits/{self.file_name}", self.exhibit.table
+        files = {} if table is None else {f"{stem}.csv": csv_text(table)}
+        return files | ({f"{stem}.svg": self.svg} if self.svg else {})
+
+
+def section(exhibit: Exhibit) -> Section:
+    """Format the exhibit's table and draw its plots."""
+    table = pl.DataFrame() if exhibit.table is None else exhibit.table
+    shown = table.head(MOST_ROWS)
+    return Section(
+        exhibit,
+        header=tuple(name.replace("_", " ") for name in table.columns),
+        is_text=tuple(not dtype.is_numeric() for dtype in table.dtypes),
+        rows=tuple(zip(*map(_cells, shown), strict=True)),
+        rows_left_out=table.height - shown.height,
+        svg=charts.svg(draw(exhibit.plots)) if exhibit.plots else None,
+    )
+
+
+def _cells(column: pl.Series) -> list[str]:
+    if not column.dtype.is_float():
+        return [NO_VALUE if value is None else str(value) for value in column]
+    sizes = np.abs(column.to_numpy())
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    typical = float(np.median(sizes)) if sizes.size else 1000
+    digits = min(max(2 - math.floor(math.log10(typical)), 0), 4)
+    return [money(value, digits) for value in column]
+
+
+def draw(plots: Sequence[Plot]) -> Figure:
+    """The plots side by side, in as many rows as they need."""
+    columns = 2 if len(plots) == 4 else min(len(plots), PLOTS_A_ROW)
+    rows = math.ceil(len(plots) / columns)
+    canvas, _ = charts.figure(rows, columns, height=2.6 * rows + 0.2)
+    for axes in canvas.axes[len(plots) :]:
+        axes.set_visible(False)
+    for axes, plot in zip(canvas.axes, plots, strict=False):
+        _draw_plot(axes, plot)
+    return canvas
+
+
+def _draw_plot(axes: Any, plot: Plot) -> None:
+    first = list(plot.series[0].x) if plot.series else []
+    is_text = bool(first) and isinstance(first[0], str)
+    names = list(dict.fromkeys(x for each in plot.series for x in each.x)) if is_text else []
+    bars = sum(each.style == "bars" for each in plot.series)
+    drawn = 0
+    for number, each in enumerate(plot.series):
+        x = np.array([names.index(name) for name in each.x]) if is_text else np.asarray(each.x)
+        y = np.asarray(each.y, dtype=float)
+        look = {"color": charts.PALETTE[number % len(charts.PALETTE)]}
+        label = charts.plain(each.label)
+        if each.low is not None and each.high is not None:
+            axes.fill_between(x, each.low, each.high, alpha=0.18, linewidth=0, **look)
+        if each.style == "bars":
+            width = 0.8 / bars * (np.diff(np.unique(x)).min() if len(np.unique(x)) > 1 else 1)
+            axes.bar(x + (drawn - (bars - 1) / 2) * width, y, width, label=label, **look)
+            drawn += 1
+        elif each.style == "points":
+            axes.scatter(x, y, s=9, label=label, rasterized=len(x) > MOST_VECTOR_POINTS, **look)
+        else:
+            dashes = "--" if each.style == "dashed" else "-"
+            axes.plot(x, y, dashes, label=label, marker="o" if len(x) == 1 else None, **look)
+    if is_text:
+        step = math.ceil(len(names) / 14)
+        labels = [charts.plain(name, 22) for name in names[::step]]
+        tilt = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > 28 else {}
+        axes.set_xticks(range(0, len(names), step), labels, fontsize=8, **tilt)
+    elif plot.log_x:
+        axes.set_xscale("log")
+    elif first and np.issubdtype(np.asarray(first).dtype, np.number):
+        # Years stay as they are.
+        if not 1900 < np.min(first) <= np.max(first) < 2200:
+            axes.xaxis.set_major_formatter(charts.short_amounts())
+    else:
+        charts.short_dates(axes)
+    axes.yaxis.set_major_formatter(charts.short_amounts())
+    axes.set_title(charts.plain(plot.title), fontsize=10)
+    axes.set_xlabel(charts.plain(plot.x_label), fontsize=9)
+    axes.set_ylabel(charts.plain(plot.y_label), fontsize=9)
+    if sum(bool(each.label) for each in plot.series) > 1:
+        axes.legend(frameon=False, fontsize=8)

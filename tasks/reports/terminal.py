@@ -1,0 +1,62 @@
+"""Short tables for the terminal."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from runoff.tasks.reports.pages import money
+
+MOST_REMARKS = 8
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Rows in aligned columns. No number is ever cut or wrapped to fit the window."""
+    widths = [max(len(row[k]) for row in rows if k < len(row)) for k in range(len(rows[0]))]
+    lines = (
+        "  ".join(
+            cell.rjust(width) if k else cell.ljust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=False))
+        )
+        for row in rows
+    )
+    return "\n".join(line.rstrip() for line in lines).replace("\N{EN DASH}", "-")
+
+
+def say(text: str) -> None:
+    """Print, even where the terminal cannot show some of a user's characters."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def remarks(label: str, texts: Iterable[str]) -> list[str]:
+    """A line for each of the first few, and a count of the rest."""
+    lines = [f"{label}: {text}" for text in texts]
+    more = len(lines) - MOST_REMARKS
+    return lines[:MOST_REMARKS] + ([f"... and {more} more in the report."] if more > 0 else [])
+
+
+def reserve_summary(summary: dict[str, Any]) -> str:
+    """A valuation in a dozen lines."""
+    claims, until = summary["claims"], summary["until"]
+    rows = [["", "Mean", "Std dev", "5%", "95%", "99.5%"]]
+    for key, title in (("rbns", "RBNS"), ("ibnr", "IBNR"), ("total", "Total")):
+        if part := summary["reserve"][key]:
+            levels = [part["quantiles"][level] for level in ("0.05", "0.95", "0.995")]
+            rows.append([title, *map(money, (part["mean"], part["sd"], *levels))])
+    for key, title in (("chain_ladder", "Chain ladder"), ("case_reserves", "Case reserves")):
+        if summary[key] is not None:
+            rows.append([title, money(summary[key])])
+    counts = summary["ibnr_count"]
+    lines = [
+        f"Reserve at {summary['as_of']}{f', payments up to {until}' if until else ''} "
+        f"({summary['model']}, {summary['paths']:,} paths)",
+        f"{claims['reported']:,} claims reported, {claims['open']:,} open"
+        + (f", about {counts['mean']:,.0f} unreported" if counts else "")
+        + f"; paid to date {money(summary['paid_to_date'], 2)}",
+        "",
+        table(rows),
+        "",
+        *remarks("Warning", summary["warnings"]),
+        *remarks("Note", summary["notes"]),
+    ]
+    return "\n".join(lines)
