@@ -25,9 +25,8 @@ def write_workbook(sheets: Mapping[str, pl.DataFrame], path: Path) -> None:
 def _write_sheet(book: Any, sheet: Any, table: pl.DataFrame) -> None:
     writers = []
     for number, column in enumerate(table):
-        if column.dtype == pl.Date and (column < FIRST_EXCEL_DATE).any():
-            column = column.cast(pl.String)
-        elif not (column.dtype.is_numeric() or column.dtype == pl.Date):
+        is_date = column.dtype == pl.Date and not (column < FIRST_EXCEL_DATE).any()
+        if not (is_date or column.dtype.is_numeric()):
             column = column.cast(pl.String)
         table = table.with_columns(column)
         look, width, write = _look(sheet, column)
