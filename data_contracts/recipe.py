@@ -46,6 +46,7 @@ class Recipe(Strict):
     balance: bool = True
     shrinkage: bool = True
     parameter_uncertainty: bool = True
+    diagnostics: bool = True
 
     @field_validator("grid")
     @classmethod
