@@ -1,0 +1,145 @@
+"""Amounts as people write them: `1.234,56`, `1 234,56`, `(250.00)`, `250.00-`, `€1,200`."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import polars as pl
+
+from runoff.data_contracts.errors import InputError
+from runoff.data_contracts.tables import Table
+
+Mark = Literal[".", ","]
+MARKS: tuple[Mark, ...] = (".", ",")
+
+# How statistics packages and databases write an empty cell.
+MISSING = ("na", "n/a", "nan", "nat", "null", "none", "\\n", "<na>", ".")
+# Millionths of this still fit in 64 bits.
+LARGEST = 9e12
+
+_CODES = "USD|EUR|GBP|CHF|AUD|CAD|NZD|JPY|CNY|INR|ZAR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|SGD|HKD"
+_CURRENCY = rf"(?:US|AU|CA|NZ|HK|[ACRS])?\p{{Sc}}|{_CODES}|kr\.?|Fr\.|zł|Kč"
+_GROUPING = r"[\s'\u2019]"
+_TWO_WAYS = r"^[1-9]\d{0,2}[.,]\d{3}$"
+_SAMPLE_ROWS = 2_000
+
+
+def is_missing(text: pl.Series) -> pl.Series:
+    """Whether each cell is empty, or says that it is."""
+    if text.dtype != pl.String:
+        return text.is_null()
+    return text.str.to_lowercase().is_in(MISSING).fill_null(True)
+
+
+def _pattern(mark: Mark) -> str:
+    """An unsigned number with this decimal mark. Groups have three digits, or two in India."""
+    point, group = (r"\.", "[, ]") if mark == "." else (",", "[. ]")
+    whole = rf"\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+"
+    if mark == ".":
+        whole += r"|[1-9]\d?(?:,\d\d)+,\d{3}"
+    return rf"^(?:(?:{whole})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?$"
+
+
+def _taken_apart(text: pl.Series) -> pl.DataFrame:
+    """Each cell's `digits` with their marks, and whether it `is_negative`."""
+    cell = pl.col("cell")
+    minus = r"^-\s*(.*)$|^(.*?)\s*(?:-|CR)$|^\(\s*(.*?)\s*\)$"
+    bare = (
+        cell.str.replace(_CURRENCY, "")
+        .str.replace_all("[\u2212\u2013\u2014]", "-")
+        .str.strip_chars()
+        .str.replace(r"^-$", "0")  # The accountant's nil.
+        .str.replace(r"([.,])--?$", "${1}00")
+    )
+    unsigned = cell.str.replace(minus, "${1}${2}${3}").str.strip_prefix("+").str.strip_chars()
+    return (
+        text.to_frame("cell")
+        .select(bare)
+        .select(
+            digits=unsigned.str.replace_all(_GROUPING, " "), is_negative=cell.str.contains(minus)
+        )
+    )
+
+
+def _votes(text: pl.Series) -> tuple[int, int]:
+    """How many cells can be read only with a decimal point, and how many only with a comma."""
+    digits = _taken_apart(text)["digits"]
+    point, comma = digits.str.contains(_pattern(".")), digits.str.contains(_pattern(","))
+    return int((point & ~comma).sum()), int((comma & ~point).sum())
+
+
+def decimal_mark(table: Table, column: str, others: Sequence[str] = ()) -> Mark:
+    """The decimal mark of a column, as its own values or those of these other columns show it."""
+    text = table.cells[column]
+    if text.dtype != pl.String:
+        return "."
+    point, comma = _votes(text.gather_every(len(text) // _SAMPLE_ROWS + 1))
+    if not (point or comma) and len(text) >= _SAMPLE_ROWS:
+        point, comma = _votes(text.filter(text.str.contains_any([".", ","])))
+    if point or comma:
+        return "." if point >= comma else ","
+    marked = text.str.contains_any([".", ","]).arg_true()
+    parts = _taken_apart(text.gather(marked))
+    open_rows = marked.filter(parts["digits"].str.contains(_TWO_WAYS))
+    if open_rows.is_empty():
+        return "."
+    value = text[open_rows[0]]
+    if table.format == "workbook" and text.gather(open_rows).cast(float, strict=False).count():
+        return "."  # A cell that holds a number, which reaches us written with a point.
+    for other in others:
+        if table.cells[other].dtype == pl.String:
+            point, comma = _votes(table.cells[other])
+            if point or comma:
+                return "." if point >= comma else ","
+    if pl.Series([value]).str.contains(_CURRENCY).item():  # These have no third decimal.
+        return "." if "," in value else ","
+    raise InputError(
+        f'{table.place(open_rows[0], column)}: "{value}" can be read two ways, and no other value '
+        'shows which mark is the decimal one. Set decimal = "." or decimal = "," under [ledger].'
+    )
+
+
+def parse_numbers(cells: pl.Series, mark: Mark = ".") -> pl.Series:
+    """Each cell as a float, or null where it is empty or no number."""
+    if cells.dtype.is_temporal():
+        return pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
+    if cells.dtype != pl.String:
+        numbers = cells.cast(pl.Float64)
+    else:
+        plain = cells if mark == "." else cells.str.replace_many([",", "."], [".", "?"])
+        numbers = plain.cast(pl.Float64, strict=False)
+        if numbers.null_count() > cells.null_count():
+            rest = (numbers.is_null() & cells.is_not_null()).arg_true()
+            numbers = numbers.scatter(rest, _parse_written(cells.gather(rest), mark))
+    is_usable = numbers.abs() < LARGEST
+    return numbers if is_usable.all() else numbers.set(~is_usable.fill_null(True), None)
+
+
+def _parse_written(text: pl.Series, mark: Mark) -> pl.Series:
+    digits = pl.col("digits")
+    plain = digits.str.replace_all("[, ]" if mark == "." else "[. ]", "").str.replace(",", ".")
+    size = pl.when(digits.str.contains(_pattern(mark))).then(plain.cast(pl.Float64, strict=False))
+    return _taken_apart(text).select(pl.when("is_negative").then(-size).otherwise(size)).to_series()
+
+
+def check_one_currency(table: Table, column: str) -> None:
+    """Refuse a column that names two currencies."""
+    text = table.cells[column]
+    if text.dtype != pl.String:
+        return
+    same = {"EUR": "€", "GBP": "£", "USD": "$", "US$": "$"}
+    signs = text.str.extract(f"({_CURRENCY})").replace(same)
+    found = signs.drop_nulls().unique(maintain_order=True)
+    if len(found) > 1:
+        raise InputError(
+            f"{table.place((signs == found[1]).arg_true()[0], column)}: the amounts are in both "
+            f"{found[0]} and {found[1]}. Convert them to one currency."
+        )
+
+
+def read_numbers(table: Table, column: str, mark: Mark | None = None) -> pl.Series:
+    """A column as floats, null where a cell is empty. Any other cell is refused."""
+    cells = table.cells[column]
+    check_one_currency(table, column)
+    numbers = parse_numbers(cells, mark or decimal_mark(table, column, table.cells.columns))
+    table.refuse(numbers.is_null() & ~is_missing(cells), column, "a number such as 1234.56")
+    return numbers.alias(column)

@@ -1,0 +1,208 @@
+"""Remarks on the ledger as a whole: what is valid row by row, but probably not what was meant."""
+
+import re
+from collections.abc import Iterator
+from datetime import date, timedelta
+
+import polars as pl
+
+from runoff.data_contracts import fields
+from runoff.data_contracts.extract import Extract
+from runoff.data_contracts.findings import Finding
+from runoff.data_contracts.headers import name_key
+from runoff.data_contracts.history import claim, is_first_of_claim
+from runoff.data_contracts.ledger import Ledger, status_changes
+
+_SAMPLE_ROWS = 200_000
+_FEWEST_STEPS, _FEWEST_CLAIMS = 8, 20
+_GIVEAWAY_CORRELATION, _GIVEAWAY_ACCURACY = 0.95, 0.98
+_GIVEAWAY_NAME = re.compile(
+    r"ultimate|final(cost|amount|paid|size|loss|claim)|total(paid|incurred|cost)|paidtodate"
+    r"|(settle(ment|d)?|clos(e|ed|ing|ure)|finali[sz](ed|ation))(delay|date|lag|year|time|amount)"
+    r"|^(paid|cumulativepaid|incurred|casereserve|status|claimstatus|setdel)$"
+)
+
+
+def _warning(rule: str, message: str) -> Finding:
+    return Finding(rule, "warning", message)
+
+
+def remarks(extract: Extract, ledger: Ledger, events: pl.DataFrame) -> Iterator[Finding]:
+    """Warnings that hold at any valuation date."""
+    records = extract.transactions or extract.claims
+    if not events.is_empty():
+        yield from _mistaken_amounts(records.name, records.names[0], events.head(_SAMPLE_ROWS))
+    yield from _giveaways(ledger)
+    if extract.transactions is None and not extract.is_one_table:
+        yield _warning("no_transactions", "The ledger has no transactions, so nothing is paid.")
+    if ledger.transactions["is_open"].all():
+        yield _warning(
+            "no_closed_claims",
+            "No claim ever closes. Map close_date or status under [ledger.columns], and check "
+            "closed_statuses under [ledger].",
+        )
+    if extract.transactions and (unused := extract.transactions.others.columns):
+        listed = ", ".join(f'"{name}"' for name in unused[:12])
+        yield _warning(
+            "unused_columns",
+            f"{records.name}: not used: {listed}. If one holds payments, recoveries, reserves or "
+            "statuses, map it under [ledger.columns].",
+        )
+    elif extract.is_one_table:
+        ours = {name_key(name) for name in (*fields.PAID, *fields.RESERVES)}
+        for name in records.others.columns:
+            if name_key(name) in ours:
+                yield _warning(
+                    "unused_columns",
+                    f'{records.name}: the amounts in "{name}" are not used, since another column '
+                    "gives the same kind.",
+                )
+
+
+def _mistaken_amounts(file: str, names: dict[str, str], events: pl.DataFrame) -> Iterator[Finding]:
+    """Payments go up and down, and a running total hardly ever falls."""
+    field = "paid" if "paid" in names else "cumulative_paid"
+    amount = pl.col(field)
+    steps = (
+        events.filter(amount != 0)
+        .select(
+            amount.diff().filter(~is_first_of_claim & (pl.col("date") != pl.col("date").shift()))
+        )
+        .to_series()
+    )
+    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    if field == "paid" and rises >= (_FEWEST_STEPS if falls else 3) and falls <= 0.1 * rises:
+        yield _warning(
+            "paid_looks_cumulative",
+            f'{file}: "{names[field]}" {"hardly ever" if falls else "never"} falls within a claim, '
+            f"so it looks cumulative, but it is read as payments and added up. If it is a running "
+            f'total, write cumulative_paid = "{names[field]}" under [ledger.columns].',
+        )
+    if field == "cumulative_paid" and falls >= max(_FEWEST_STEPS, 0.3 * (rises + falls)):
+        yield _warning(
+            "cumulative_paid_falls",
+            f'{file}: "{names[field]}" falls in {falls / (rises + falls):.0%} of its changes, '
+            "which "
+            f'read as recoveries. If it holds payments, write paid = "{names[field]}" under '
+            "[ledger.columns]; if it is a total for each payment type, set balances_by = "
+            '"payment_type".',
+        )
+    if events["movement"].sum() < 0:
+        yield _warning(
+            "paid_is_negative",
+            f'{file}: "{names[field]}" adds up to less than zero. Payments must be positive and '
+            "recoveries negative: reverse the signs.",
+        )
+
+
+def _outcomes(transactions: pl.DataFrame) -> pl.DataFrame:
+    """How each claim with a transaction ended."""
+    return transactions.group_by("claim").agg(
+        cost=pl.col("paid").sum(),
+        is_open=pl.col("is_open").drop_nulls().last().fill_null(True),
+        closed=pl.col("date").filter(~pl.col("is_open")).last(),
+    )
+
+
+def _giveaways(ledger: Ledger) -> Iterator[Finding]:
+    """Covariates whose first values could only be known once the claim was over."""
+    if not ledger.covariates.width:
+        return
+    # Ids often run with time, so the sample is spread over all of them.
+    step = ledger.transactions.height // _SAMPLE_ROWS + 1
+    claims = ledger.claims.select("claim", "accident_date", "report_date", "known_from")
+    sample = (
+        claims.with_row_index("position")
+        .filter(is_first_of_claim & (claim % step == 0))
+        .join(_outcomes(ledger.transactions.filter(claim % step == 0)), on="claim", how="left")
+        .with_columns(pl.col("is_open").fill_null(True))
+    )
+    for column in ledger.covariates[sample["position"]]:
+        reason = _gives_away(sample.with_columns(value=column))
+        if not reason and _GIVEAWAY_NAME.search(name_key(column.name)):
+            reason = "is named like something that is known only later"
+        if reason:
+            yield _warning(
+                "covariate_gives_answer",
+                f'The covariate "{column.name}" {reason}, so it may give the answer away. Unless '
+                "it was known when the claim was reported, leave it out of covariates under "
+                "[ledger].",
+            )
+
+
+def _gives_away(claims: pl.DataFrame) -> str | None:
+    value, is_open = pl.col("value"), pl.col("is_open")
+    closed = claims.filter(~is_open, value.is_not_null())
+    if claims["value"].dtype.is_float() and closed.height >= _FEWEST_CLAIMS:
+        answers = {
+            "final cost": pl.col("cost"),
+            "time to settlement": (pl.col("closed") - pl.col("report_date")).dt.total_days(),
+            "time from accident to settlement": (
+                pl.col("closed") - pl.col("accident_date")
+            ).dt.total_days(),
+        }
+        for name, answer in answers.items():
+            correlation = closed.select(pl.corr(value, answer, method="spearman")).item()
+            if correlation is not None and abs(correlation) >= _GIVEAWAY_CORRELATION:
+                return f"follows the {name} (rank correlation {correlation:.2f})"
+    if claims["value"].dtype == pl.String:
+        as_day = value.str.to_date("%Y-%m-%d", strict=False)
+        if (claims.select((as_day > pl.col("known_from")).mean()).item() or 0) > 0.5:
+            return "holds dates after the claim was reported"
+    if min(claims["is_open"].sum(), (~claims["is_open"]).sum()) >= _FEWEST_CLAIMS / 2:
+        level = value if claims["value"].n_unique() <= 6 else value.is_null()
+        shares = claims.group_by(level).agg(open=is_open.sum(), closed=(~is_open).sum())
+        best = pl.max_horizontal(pl.col("open", "closed") / pl.col("open", "closed").sum())
+        if shares.select(best.sum() / 2).item() >= _GIVEAWAY_ACCURACY:
+            return "tells which claims have closed by the end of the ledger"
+    return None
+
+
+def features(ledger: Ledger, as_of: date) -> dict[str, int]:
+    """How many claims have each of the features that a reserve must allow for, at this date."""
+    past = ledger.transactions.filter(pl.col("date") <= as_of)
+    changes = status_changes(past)
+    is_last = is_first_of_claim.shift(-1, fill_value=True)
+    closed = changes.filter(is_last & ~pl.col("is_open")).select("claim")
+    paying = past.filter(pl.col("paid") != 0)
+    after = paying.join_asof(
+        changes,
+        on="date",
+        by="claim",
+        allow_exact_matches=False,
+        check_sortedness=False,
+        suffix="_before",
+    ).filter(~pl.col("is_open_before"), pl.col("paid") > 0, pl.col("is_open").ne_missing(True))
+    return {
+        "with recoveries": paying.filter(pl.col("paid") < 0)["claim"].n_unique(),
+        "closed without payment": closed.join(paying, on="claim", how="anti").height,
+        "paid after closing": after["claim"].n_unique(),
+        "reopened": changes.filter("is_open")["claim"].n_unique(),
+    }
+
+
+def dated_warnings(ledger: Ledger, as_of: date) -> Iterator[str]:
+    """Warnings that depend on the valuation date."""
+    earlier = [day for day in ledger.evaluation_dates if day <= as_of]
+    if as_of > ledger.last_date:
+        yield (
+            f"The valuation date {as_of} is after the ledger's last date, {ledger.last_date}. The "
+            "gap reads as a time without payments or new claims, which lowers the reserve."
+        )
+    elif earlier and earlier[-1] != as_of:
+        yield (
+            f"The valuation date {as_of} is no evaluation date of the loss run. The time since "
+            f"{earlier[-1]} reads as one without payments or new claims: value at that date."
+        )
+    index = [day for day, _ in ledger.inflation.index if day <= as_of]
+    first_paid = ledger.transactions.select(pl.col("date").filter(pl.col("paid") != 0).min()).item()
+    if index and first_paid and first_paid < index[0] - timedelta(days=92):
+        yield (
+            f"The inflation index starts on {index[0]}, but payments start on {first_paid}. "
+            "Earlier payments are restated as if made on its first date: extend it back."
+        )
+    if index and index[-1] < as_of - timedelta(days=92):
+        yield (
+            f"The inflation index has no level between {index[-1]} and the valuation date, so "
+            "prices count as level in that time. Add a later level."
+        )
