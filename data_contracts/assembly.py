@@ -72,7 +72,8 @@ def canonical_claims(
     """The claims, their covariates, and notes. Versions that change nothing are dropped."""
     settings = extract.settings.ledger
     cells, texts = covariates.chosen(extract.claims, settings)
-    values, notes = pl.DataFrame(), []
+    values = pl.DataFrame()
+    notes: list[str] = []
     segment = pl.lit(WHOLE_PORTFOLIO)
     if cells.width:
         ages = versions.select(pl.col("known_from").cast(pl.Int64) * 2**32 + claim).to_series()

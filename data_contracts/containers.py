@@ -63,9 +63,11 @@ def read_sheet(
     """A sheet's name and its cells as text. Unnamed, it must be the only one that can be meant."""
     with _refusing_damage(path.name, "a workbook"):
         book = _workbook(path)
-        names = book.sheet_names
+        names: list[str] = book.sheet_names
         wanted = name_key(sheet or usual_name or "")
-        named = [sheet] if sheet in names else [name for name in names if name_key(name) == wanted]
+        named = [name for name in names if name == sheet] or [
+            name for name in names if name_key(name) == wanted
+        ]
         if sheet and not named:
             raise InputError(f'{path.name} has no sheet "{sheet}". {suggest(sheet, names)}')
         sheets = {name: _sheet_cells(path, book, name, expected) for name in named[:1] or names}

@@ -96,7 +96,7 @@ def _order_days(tied: pl.DataFrame, direction: int, by_type: bool) -> pl.DataFra
         ),
         place=pl.col("row").cast(pl.Int64) * direction,
     )
-    order = [pl.when("is_rival").then("place")]
+    order: list[pl.Expr] = [pl.when("is_rival").then("place")]
     if direction:
         if "is_open" in content:
             last = pl.col("is_open").sort_by("place").drop_nulls().last().over(moment)
