@@ -1,1 +1,97 @@
 """The public Python functions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, datetime
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from runoff.data_contracts.errors import SettingsError
+from runoff.data_contracts.settings import Settings, load_settings, settings_from
+from runoff.flows import reserve as reserve_flow
+from runoff.models.forecast import check_until
+from runoff.tasks.files import check_replaceable
+from runoff.tasks.options import with_options
+from runoff.tasks.publishing import RESERVE_FILES
+
+
+@dataclass(frozen=True)
+class Reserve:
+    """A valuation. Each part has the content of the output file of its name."""
+
+    summary: dict[str, Any]
+    claims: pl.DataFrame
+    cashflows: pl.DataFrame
+    paths: pl.DataFrame
+
+    @property
+    def mean(self) -> float:
+        """The total reserve."""
+        return float(self.summary["reserve"]["total"]["mean"])
+
+    def __repr__(self) -> str:
+        return f"<Reserve of {self.mean:,.0f} at {self.summary['as_of']}, {self.summary['model']}>"
+
+
+def reserve(
+    claims: Any,
+    transactions: Any = None,
+    policies: Any = None,
+    *,
+    as_of: date | str,
+    settings: Mapping[str, Any] | None = None,
+    model: str | None = None,
+    counts: str | None = None,
+    grid: str | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    until: date | str | None = None,
+    threads: int | None = None,
+    out: str | PathLike[str] | None = None,
+    tracked: bool = False,
+) -> Reserve:
+    """Estimate what is still to be paid at the end of the day `as_of`.
+
+    The tables are polars or pandas frames, and `settings` holds the tables of a `runoff.toml` as
+    dictionaries. Or `claims` is the path of a ledger, which brings its own settings. With `out`
+    the reports are written there, and with `tracked` the run goes through Prefect and MLflow.
+    """
+    chosen, frames = _source(claims, transactions, policies, settings)
+    chosen = with_options(
+        chosen, model=model, counts=counts, grid=grid, paths=paths, seed=seed, threads=threads
+    )
+    day, last = _day(as_of, "as_of"), None if until is None else _day(until, "until")
+    check_until(day, last)
+    folder = None if out is None else Path(out)
+    if folder:
+        check_replaceable(folder, RESERVE_FILES)
+    valuation = reserve_flow.reserve.runner(tracked=tracked)(chosen, day, folder, last, frames)
+    forecast = valuation.forecast
+    return Reserve(valuation.summary(), valuation.claims, forecast.cashflows, forecast.paths)
+
+
+def _source(
+    claims: Any, transactions: Any, policies: Any, settings: Mapping[str, Any] | None
+) -> tuple[Settings, dict[str, Any] | None]:
+    if not isinstance(claims, str | PathLike):
+        frames = {"claims": claims, "transactions": transactions, "policies": policies}
+        return settings_from(settings or {}), frames
+    if any(each is not None for each in (transactions, policies, settings)):
+        raise SettingsError(
+            "A ledger's path brings its own tables and settings. Give the path alone, or frames."
+        )
+    return load_settings(Path(claims)), None
+
+
+def _day(value: date | str, name: str) -> date:
+    if isinstance(value, date):
+        return value.date() if isinstance(value, datetime) else value
+    try:
+        return date.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise SettingsError(
+            f'{name} is {value!r}. Give a date, or text like "2020-12-31".'
+        ) from None

@@ -8,7 +8,12 @@ import typer
 from runoff.data_contracts.errors import InputError
 
 # Each name is a module of `runoff.commands` with a function `command`.
-COMMANDS: tuple[str, ...] = ()
+COMMANDS = (
+    "demo",
+    "reserve",
+    "generate",
+    "ui",
+)
 
 app = typer.Typer(
     add_completion=False,

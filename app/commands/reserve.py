@@ -1,0 +1,47 @@
+"""`runoff reserve`."""
+
+from datetime import date
+from typing import Annotated
+
+import typer
+
+from runoff.commands import options
+from runoff.commands.options import date_option
+
+
+def command(
+    ledger: options.LedgerPath,
+    as_of: Annotated[date, date_option("--as-of", "The valuation date.")],
+    out: options.Out,
+    model: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The model, if not the settings' own.")
+    ] = None,
+    counts: options.Counts = None,
+    grid: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help='A period, such as "quarter" or "30 days".')
+    ] = None,
+    paths: options.PathCount = None,
+    seed: options.Seed = None,
+    until: Annotated[date | None, date_option("--until", "Count payments up to this date.")] = None,
+    threads: options.Threads = None,
+    untracked: options.Untracked = False,
+) -> None:
+    """Estimate the reserve at a date, and write its reports."""
+    from runoff.api import reserve
+    from runoff.tasks.reports.terminal import reserve_summary, say
+
+    result = reserve(
+        ledger,
+        as_of=as_of,
+        out=out,
+        model=model,
+        counts=counts,
+        grid=grid,
+        paths=paths,
+        seed=seed,
+        until=until,
+        threads=threads,
+        tracked=not untracked,
+    )
+    say(reserve_summary(result.summary))
+    say(f"Report: {out.resolve() / 'report.html'}")

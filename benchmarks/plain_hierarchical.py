@@ -1,0 +1,118 @@
+"""The hierarchical GLM simulated in plain NumPy: the kernel's baseline, and a check on it.
+
+It is written as a careful NumPy user would: vectorised over claims and paths in blocks that suit
+the cache, with static covariates binned once and finished lanes dropped. It shares no code with
+the kernel, and leaves out limits, inflation, unreported claims and the split by period.
+"""
+
+import numpy as np
+
+from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.models.development.layers import LayerFit, PhaseFit, conditions
+from runoff.models.development.program import shared_binnings
+from runoff.models.features.panel import HISTORY, build_panel, static_features
+from runoff.models.learners.glm import inverse_link
+from runoff.models.model import FittedModel
+
+LANES_A_BLOCK = 50_000
+Lanes = dict[str, np.ndarray]
+
+
+class PlainSimulator:
+    """Reserves of a snapshot's reported claims."""
+
+    def __init__(self, model: FittedModel, snapshot: Snapshot, paths: int, seed: int) -> None:
+        recipe, self.paths, self.rng = model.recipe, paths, np.random.default_rng(seed)
+        grid = Grid.parse(recipe.grid)
+        self.layers: list[LayerFit] = [model.components[each.name] for each in recipe.layers]
+        self.last = recipe.max_development or np.inf
+        self.window = max(layer.longest_closed for layer in self.layers)
+        self.binnings = shared_binnings(self.layers)
+        state = build_panel(snapshot, grid).state
+        self.state = state.filter(state["time_closed"] <= self.window)
+        static = static_features(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)
+        self.static = {
+            name: binning.levels(static[name])[self.state["claim"].to_numpy()]
+            for name, binning in self.binnings.items()
+            if name in static
+        }
+        self.coefficients = {
+            id(fit): fit.glm.draws(paths, self.rng)
+            for layer in self.layers
+            for fit in layer.phases
+            if fit.glm
+        }
+
+    def run(self) -> tuple[np.ndarray, np.ndarray]:
+        """The total on each path, and the mean, deviation and quantiles of each claim."""
+        totals, statistics = np.zeros(self.paths), []
+        step = max(1, LANES_A_BLOCK // self.paths)
+        for first in range(0, self.state.height, step):
+            reserves = self._block(np.arange(first, min(first + step, self.state.height)))
+            totals += reserves.sum(axis=0)
+            quantiles = np.quantile(reserves, [0.05, 0.5, 0.95], axis=1)
+            statistics.append(np.vstack([reserves.mean(axis=1), reserves.std(axis=1), quantiles]))
+        return totals, np.hstack(statistics).T
+
+    def _block(self, claims: np.ndarray) -> np.ndarray:
+        row = np.repeat(claims, self.paths)
+        lanes = {name: self.state[name].to_numpy()[row] for name in (*HISTORY, "development")}
+        lanes |= {"row": row, "lane": np.arange(len(row))}
+        reserves = np.zeros(len(row))
+        while True:
+            alive = (lanes["time_closed"] <= self.window) & (lanes["development"] <= self.last)
+            lanes = {name: values[alive] for name, values in lanes.items()}
+            if not alive.any():
+                return reserves.reshape(len(claims), self.paths)
+            drawn = self._period(lanes)
+            amount = drawn["size"] - drawn.get("recovery_size", 0)
+            reserves[lanes["lane"]] += amount
+            active = (lanes["time_closed"] == 0) | (drawn.get("reopening", 0) > 0)
+            lanes |= {
+                "cumulative_paid": lanes["cumulative_paid"] + amount,
+                "previous_paid": amount,
+                "payment_count": lanes["payment_count"] + drawn["payment"],
+                "time_since_payment": np.where(drawn["payment"], 0, lanes["time_since_payment"])
+                + 1,
+                "time_closed": np.where(active, drawn["settlement"], lanes["time_closed"] + 1),
+                "development": lanes["development"] + 1,
+            }
+
+    def _period(self, lanes: Lanes) -> Lanes:
+        levels = {name: level[lanes["row"]] for name, level in self.static.items()}
+        levels |= {n: b.levels(lanes[n]) for n, b in self.binnings.items() if n in HISTORY}
+        is_closed, drawn = lanes["time_closed"] > 0, {}
+        for layer in self.layers:
+            name, outcome = layer.layer.name, np.zeros(len(is_closed))
+            for fit in layer.phases:
+                if fit.phase == "new":
+                    continue
+                applies = is_closed == (fit.phase == "closed")
+                for event, value in conditions(name, list(drawn), fit.phase).items():
+                    applies &= (drawn[event] > 0) == value
+                for case in fit.cases:
+                    own = applies
+                    if case.settled is not None:
+                        own = applies & ((drawn["settlement"] > 0) == case.settled)
+                    rows = np.flatnonzero(own)
+                    if case.certain:
+                        outcome[rows] = 1
+                    elif fit.glm.link == "log":
+                        noise = self.rng.gamma(1 / case.dispersion, case.dispersion, len(rows))
+                        outcome[rows] = self._mean(fit, lanes, levels, rows) * noise
+                    else:
+                        chance = self._mean(fit, lanes, levels, rows)
+                        outcome[rows] = self.rng.random(len(rows)) < chance
+            drawn[name] = outcome
+            if name in self.binnings:
+                levels[name] = self.binnings[name].levels(outcome)
+        return drawn
+
+    def _mean(self, fit: PhaseFit, lanes: Lanes, levels: Lanes, rows: np.ndarray) -> np.ndarray:
+        age = fit.development.levels(lanes["development"][rows])
+        own = {name: levels[name][rows] for name in fit.glm.binnings if name != "development"}
+        columns = fit.glm.columns(own | {"development": age}, len(rows))
+        path = lanes["lane"][rows] % self.paths
+        predictor = self.coefficients[id(fit)][path[:, None], columns].sum(axis=1)
+        return inverse_link(fit.glm.link, predictor) * fit.balance_over_draws[age]

@@ -1,0 +1,68 @@
+"""From a claim ledger to a tracked reserve."""
+
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from runoff.data_contracts.recipe import Recipe
+from runoff.data_contracts.settings import Settings
+from runoff.data_contracts.validation import Validation
+from runoff.models.forecast import Simulation
+from runoff.models.model import FittedModel
+from runoff.tasks import steps, tracking
+from runoff.tasks.options import simulation_of
+from runoff.tasks.orchestration import flow
+from runoff.tasks.progress import Stopwatch
+from runoff.tasks.publishing import publish
+from runoff.tasks.valuation import Valuation
+from runoff.tasks.version import code_version
+
+
+@flow("{settings.model.name} at {as_of}")
+def reserve(
+    settings: Settings,
+    as_of: date,
+    out: Path | None = None,
+    until: date | None = None,
+    frames: Mapping[str, Any] | None = None,
+) -> Valuation:
+    """Check the ledger, fit each component, simulate, and write the reports."""
+    stopwatch = Stopwatch()
+    with stopwatch("read"):
+        extract = steps.read_ledger(settings, frames)
+    with stopwatch("validate"):
+        validation = steps.validate(extract)
+    valuation = value(validation, as_of, settings.model, simulation_of(settings, until), stopwatch)
+    publish(valuation, out, stopwatch)
+    return valuation
+
+
+def value(
+    validation: Validation,
+    as_of: date,
+    recipe: Recipe,
+    simulation: Simulation,
+    stopwatch: Stopwatch,
+) -> Valuation:
+    """The steps from a checked ledger to its valuation."""
+    with stopwatch("features"):
+        snapshot = steps.take_snapshot(validation, as_of)
+        data_hash = snapshot.digest()
+        origin = {
+            "model": recipe.name,
+            "as_of": as_of,
+            "data_hash": data_hash,
+            "seed": simulation.seed,
+            "code_version": code_version(),
+        }
+        tracking.log_parameters(origin | {"paths": simulation.paths, "until": simulation.until})
+        plan = steps.build_features(recipe, snapshot)
+    with stopwatch("fit"):
+        parts = {name: steps.fit_component(name, fit, origin) for name, fit in plan.fits.items()}
+        model = FittedModel(plan.recipe, as_of, parts, plan.notes)
+        del plan  # Its features are the largest thing in memory.
+    with stopwatch("simulate"):
+        forecast = steps.simulate(model, snapshot, simulation)
+    seconds, run_id = stopwatch.seconds, tracking.run_id()
+    return Valuation(validation, snapshot, data_hash, model, simulation, forecast, seconds, run_id)

@@ -1,0 +1,41 @@
+"""Settings with the choices of one run laid over them."""
+
+from datetime import date
+from typing import Any
+
+from runoff.data_contracts.settings import Settings, checked
+from runoff.models.catalogue import check_names
+from runoff.models.forecast import Simulation
+
+
+def with_options(
+    settings: Settings,
+    *,
+    model: str | None = None,
+    counts: str | None = None,
+    grid: str | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+) -> Settings:
+    """The settings with these options in their place. Mistakes show before any work starts."""
+    tables: dict[str, dict[str, Any]] = {
+        "model": {"name": model, "counts": counts, "grid": grid},
+        "simulation": {"paths": paths, "seed": seed, "threads": threads},
+    }
+    changed = {}
+    for name, options in tables.items():
+        table = getattr(settings, name)
+        given = {key: value for key, value in options.items() if value is not None}
+        kept = {key: getattr(table, key) for key in table.model_fields_set}
+        changed[name] = checked(type(table), kept | given, origin="options")
+    settings = settings.model_copy(update=changed)
+    check_names(settings.model)
+    simulation_of(settings)
+    return settings
+
+
+def simulation_of(settings: Settings, until: date | None = None) -> Simulation:
+    """How the settings ask to simulate."""
+    own = settings.simulation
+    return Simulation(paths=own.paths, seed=own.seed, until=until, threads=own.threads)

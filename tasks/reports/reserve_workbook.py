@@ -1,0 +1,48 @@
+"""The sheets of `reserve.xlsx`."""
+
+from pathlib import Path
+
+import polars as pl
+
+from runoff.tasks.reports.workbook import write_workbook
+from runoff.tasks.valuation import Valuation
+
+RUN_FACTS = ("as_of", "until", "model", "counts", "grid", "paths", "seed", "data_hash")
+
+
+def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
+    """The tables of the workbook, by sheet."""
+    summary = valuation.summary()
+    reserve = [
+        {"reserve": name, "mean": part["mean"], "sd": part["sd"]}
+        | {f"{float(level):.1%}": value for level, value in part["quantiles"].items()}
+        for name, part in summary["reserve"].items()
+        if part
+    ]
+    reserve += [
+        {"reserve": name.replace("_", " "), "mean": summary[name]}
+        for name in ("chain_ladder", "case_reserves")
+        if summary[name] is not None
+    ]
+    facts = [
+        (name, str(summary[name]))
+        for name in (*RUN_FACTS, "code_version")
+        if summary[name] is not None
+    ]
+    facts += [("warning", text) for text in summary["warnings"]]
+    facts += [("note", text) for text in summary["notes"]]
+    # Closed claims that hold nothing can be nine rows in ten, and are all in claims.csv.
+    holds = pl.any_horizontal(pl.col("reserve_mean", "case_reserve").fill_null(0) != 0)
+    return {
+        "Summary": pl.DataFrame(reserve),
+        "Segments": valuation.by_segment,
+        "Accident years": valuation.by_accident_year,
+        "Cash flows": valuation.forecast.cashflows,
+        "Claims": valuation.claims_in_full.filter(holds | (pl.col("status") == "open")),
+        "Run": pl.DataFrame(facts, schema=("item", "value"), orient="row"),
+    }
+
+
+def write_reserve_workbook(valuation: Valuation, path: Path) -> None:
+    """Write the workbook."""
+    write_workbook(reserve_sheets(valuation), path)

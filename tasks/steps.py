@@ -1,0 +1,70 @@
+"""The tasks that lead from a ledger to a forecast."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from datetime import date
+from typing import Any
+
+from runoff.data_contracts.extract import Extract, extract_from_frames, read_extract
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.data_contracts.settings import Settings
+from runoff.data_contracts.validation import Validation
+from runoff.models import model
+from runoff.models.component import Component, Plan
+from runoff.models.forecast import Forecast, Simulation
+from runoff.tasks import progress, tracking
+from runoff.tasks.orchestration import task
+from runoff.tasks.validation import check
+
+
+@task("Read the ledger")
+def read_ledger(settings: Settings, frames: Mapping[str, Any] | None = None) -> Extract:
+    """The files that the settings name, or else these frames."""
+    return extract_from_frames(settings, **frames) if frames else read_extract(settings)
+
+
+@task("Check the contract")
+def validate(extract: Extract) -> Validation:
+    """The gate of every flow: a ledger that breaks its contract goes no further."""
+    return check(extract)
+
+
+@task("Take the snapshot at {as_of}")
+def take_snapshot(validation: Validation, as_of: date) -> Snapshot:
+    """All that a model may see."""
+    return validation.ledger.as_of(as_of)
+
+
+@task("Build features")
+def build_features(recipe: Recipe, snapshot: Snapshot) -> Plan:
+    """The features, and the fits to be made on them."""
+    return model.plan(recipe, snapshot)
+
+
+@task("Fit {name}")
+def fit_component(name: str, fit: Callable[[], Component], origin: Mapping[str, Any]) -> Component:
+    """One fit, with a child run that says what it came from."""
+    with tracking.child_run(name):
+        stopwatch = progress.Stopwatch()
+        with stopwatch("seconds"):
+            component = model.fit_component(fit)
+        if tracking.run_id():
+            tracking.log_parameters({**origin, **component.parameters()})
+            tracking.log_metrics({**component.metrics(), **stopwatch.seconds})
+            tracking.log_texts({"component.json": component.model_dump_json()})
+            _log_exhibits(component)
+    return component
+
+
+def _log_exhibits(component: Component) -> None:
+    from runoff.tasks.reports.exhibits import section
+
+    for exhibit in component.exhibits():
+        tracking.log_texts(section(exhibit).files())
+
+
+@task("Simulate {simulation.paths:,} paths")
+def simulate(fitted: model.FittedModel, snapshot: Snapshot, simulation: Simulation) -> Forecast:
+    """The distribution of future payments."""
+    return fitted.forecast(snapshot, replace(simulation, progress=progress.report))
