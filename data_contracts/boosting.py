@@ -1,0 +1,19 @@
+"""Settings of a boosted fit, which any model's table can hold."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class Boosting(BaseModel):
+    """How trees are grown. `trees` is the most; a model may stop sooner on held-out claims.
+
+    `min_rows` is the least that a leaf holds, counted in rows of average information.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    trees: int = Field(200, ge=1, le=5000)
+    learning_rate: float = Field(0.15, gt=0, le=1)
+    depth: int = Field(3, ge=1, le=8)
+    min_rows: float = Field(100, ge=0)
+    subsample: float = Field(1.0, gt=0, le=1)
+    l2: float = Field(1.0, ge=0)
