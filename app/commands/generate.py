@@ -18,13 +18,21 @@ def command(
         int | None, typer.Option(metavar="N", help="Claims to draw.  [default: as in its paper]")
     ] = None,
     seed: options.Seed = None,
+    recoveries: Annotated[
+        bool, typer.Option("--recoveries", help="Add recoveries, to base and its variants.")
+    ] = False,
+    case_reserves: Annotated[
+        bool, typer.Option("--case-reserves", help="Add case reserves, to base and its variants.")
+    ] = False,
 ) -> None:
     """Write a simulated ledger whose future is known."""
     from runoff.models.portfolios.scenarios import generate
     from runoff.tasks.portfolios import write_portfolio
     from runoff.tasks.reports.terminal import say
 
-    portfolio = generate(scenario, claims, seed or 0)
+    portfolio = generate(
+        scenario, claims, seed or 0, recoveries=recoveries, case_reserves=case_reserves
+    )
     write_portfolio(portfolio, out)
     sizes = ", ".join(f"{table.height:,} {name}" for name, table in portfolio.tables.items())
     say(f"Wrote {sizes} to {out}.")

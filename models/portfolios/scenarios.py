@@ -9,7 +9,7 @@ from typing import Any, get_args
 import polars as pl
 
 from runoff.data_contracts.errors import SettingsError, suggest
-from runoff.models.portfolios import machine
+from runoff.models.portfolios import machine, synthetic
 
 FEWEST_CLAIMS, MOST_CLAIMS = 100, 20_000_000
 
@@ -42,12 +42,35 @@ def _from_machine(scenario: machine.Scenario, claims: int | None, seed: int) -> 
     )
 
 
+def _synthetic(
+    scenario: str,
+    claims: int | None,
+    seed: int,
+    *,
+    recoveries: bool = False,
+    case_reserves: bool = False,
+) -> Portfolio:
+    design = synthetic.DESIGNS[scenario]
+    tables = synthetic.simulate(
+        design, claims or design.claims, seed, recoveries=recoveries, case_reserves=case_reserves
+    )
+    return Portfolio(*tables, as_of=synthetic.LAST_ACCIDENT.astype(date), settings={})
+
+
 SCENARIOS: dict[str, Callable[[int | None, int], Portfolio]] = {
     name: partial(_from_machine, name) for name in get_args(machine.Scenario)
 }
+SCENARIOS |= {name: partial(_synthetic, name) for name in synthetic.DESIGNS}
 
 
-def generate(scenario: str, claims: int | None = None, seed: int = 0) -> Portfolio:
+def generate(
+    scenario: str,
+    claims: int | None = None,
+    seed: int = 0,
+    *,
+    recoveries: bool = False,
+    case_reserves: bool = False,
+) -> Portfolio:
     """A portfolio of this scenario, from this many accidents (by default, as in its paper)."""
     if scenario not in SCENARIOS:
         raise SettingsError(f'There is no scenario "{scenario}". {suggest(scenario, SCENARIOS)}')
@@ -55,4 +78,11 @@ def generate(scenario: str, claims: int | None = None, seed: int = 0) -> Portfol
         raise SettingsError(f"--claims is {claims:,}. Choose {FEWEST_CLAIMS} to {MOST_CLAIMS:,}.")
     if seed < 0:
         raise SettingsError(f"--seed is {seed}. Choose a whole number from 0 up.")
-    return SCENARIOS[scenario](claims, seed)
+    if not (recoveries or case_reserves):
+        return SCENARIOS[scenario](claims, seed)
+    if scenario not in synthetic.DESIGNS:
+        raise SettingsError(
+            f'The scenario "{scenario}" takes neither --recoveries nor --case-reserves. '
+            f"Leave them out, or choose from: {', '.join(synthetic.DESIGNS)}."
+        )
+    return _synthetic(scenario, claims, seed, recoveries=recoveries, case_reserves=case_reserves)
