@@ -10,7 +10,8 @@ from runoff.data_contracts.recipe import EVENT_OF, Layer, Link, Outcome, Recipe
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray
 from runoff.models.component import Component, Learned
 from runoff.models.learners.binning import Binning, Ranges, learn_periods
-from runoff.models.learners.glm import Glm, Term, deviance, fit_glm
+from runoff.models.learners.glm import Glm, deviance, fit_glm
+from runoff.models.learners.scoring import Term
 
 # A layer is fitted apart for a claim's first period, its later ones, and those after it closed.
 Phase = Literal["new", "open", "closed"]

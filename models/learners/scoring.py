@@ -1,0 +1,219 @@
+"""Penalised Fisher scoring on a design of levels, for any likelihood with one predictor.
+
+statsmodels fits neither penalties that are learned nor a design held as levels, so the scoring
+steps are written here.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from runoff.models.arrays import BoolArray, FloatArray, IntArray
+from runoff.models.learners.binning import Binning, Ranges
+from runoff.models.learners.cells import linear_predictor, normal_equations
+
+Term = tuple[str, ...]
+
+MOST_STEPS = 60
+TOLERANCE = 1e-4
+# The precision of an effect that is left free. It only keeps thin levels finite.
+FREE_PRECISION = 0.05
+# The prior on each term's spread is worth half an effect of this size, so no term is ruled out.
+PRIOR_EFFECTS, PRIOR_SPREAD = 0.5, 0.03
+
+
+@dataclass(frozen=True)
+class Design:
+    """An intercept and terms over some cells, with a prior on each term's effects."""
+
+    columns: IntArray
+    size: int
+    blocks: list[slice]
+    shapes: list[FloatArray]
+    is_learned: BoolArray
+    precisions: FloatArray
+
+    @classmethod
+    def of(
+        cls,
+        terms: Sequence[Term],
+        binnings: Mapping[str, Binning],
+        levels: Mapping[str, IntArray],
+        cells: int,
+        *,
+        free: Collection[Term] = (),
+        shrinkage: bool = True,
+    ) -> "Design":
+        """With `shrinkage`, the precision of each term that is not `free` is to be learned."""
+        offsets = term_offsets(terms, binnings)
+        is_learned = np.array([shrinkage and term not in free for term in terms], dtype=bool)
+        return cls(
+            columns=design_columns(terms, binnings, levels, cells),
+            size=int(offsets[-1]),
+            blocks=[slice(*offsets[k : k + 2]) for k in range(len(terms))],
+            shapes=[_joint_smoother([binnings[name] for name in term]) for term in terms],
+            is_learned=is_learned,
+            precisions=np.where(is_learned, 10.0, FREE_PRECISION if shrinkage else 1e-5),
+        )
+
+    def start(self, intercept: float) -> FloatArray:
+        """Coefficients with no effects."""
+        return np.append(intercept, np.zeros(self.size - 1))
+
+    def penalty(self, precisions: FloatArray) -> FloatArray:
+        """The precision matrix of the coefficients' prior."""
+        matrix = np.zeros((self.size, self.size))
+        matrix[0, 0] = 1e-8
+        for block, shape, precision in zip(self.blocks, self.shapes, precisions, strict=True):
+            matrix[block, block] = precision * shape
+        return matrix
+
+    def learn(self, matrix: FloatArray, right: FloatArray, precisions: FloatArray) -> FloatArray:
+        """Precisions that suit the quadratic approximation with this matrix and right side."""
+        for _ in range(4 * self.is_learned.any()):
+            inverse = _invert(matrix + self.penalty(precisions))
+            effects = inverse @ right
+            precisions = precisions.copy()
+            for term in np.flatnonzero(self.is_learned):
+                block, shape = self.blocks[term], self.shapes[term]
+                used = len(shape) - precisions[term] * (inverse[block, block] * shape).sum()
+                spread = effects[block] @ shape @ effects[block] + PRIOR_EFFECTS * PRIOR_SPREAD**2
+                precisions[term] = max((used + PRIOR_EFFECTS) / spread, FREE_PRECISION)
+        return precisions
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A log-likelihood near a predictor: by cell, its information and its score.
+
+    `loss` is minus the log-likelihood at any other predictor, with the same `dispersion`.
+    """
+
+    information: FloatArray
+    score: FloatArray
+    loss: Callable[[FloatArray], float]
+    dispersion: float = 1.0
+
+
+# It is given each cell's predictor, and the effective number of parameters.
+Likelihood = Callable[[FloatArray, float], Slope]
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where scoring ended. `inverse` is that of the information plus the penalty."""
+
+    design: Design
+    coefficients: FloatArray
+    predictor: FloatArray
+    precisions: FloatArray
+    inverse: FloatArray
+    dispersion: float
+    parameters: float
+    converged: bool
+
+    def covariance_root(self, score_variance: FloatArray) -> FloatArray:
+        """A square root of the sandwich covariance, from the variance of each cell's score."""
+        design = self.design
+        meat = normal_equations(design.columns, design.size, score_variance, score_variance)[0]
+        middle = meat + design.penalty(self.precisions) + _jitter(meat)
+        return self.inverse @ linalg.cholesky(middle, lower=True)
+
+
+def maximise(
+    design: Design, likelihood: Likelihood, coefficients: FloatArray, steps: int = MOST_STEPS
+) -> Optimum:
+    """Climb the penalised log-likelihood from these coefficients, and learn the precisions."""
+    predictor, precisions = linear_predictor(design.columns, coefficients), design.precisions
+    effective, converged = 1.0, False
+    for step in range(steps):
+        slope = likelihood(predictor, effective)
+        matrix, gradient = normal_equations(
+            design.columns, design.size, slope.information, slope.score
+        )
+        right = gradient + matrix @ coefficients
+        # The precisions are settled early, which leaves a concave problem to finish.
+        if 1 <= step <= 6:
+            precisions = design.learn(matrix, right, precisions)
+        penalty = design.penalty(precisions)
+        inverse = _invert(matrix + penalty)
+        effective = float((inverse * matrix).sum())
+        move = inverse @ right - coefficients
+        shift = linear_predictor(design.columns, move)
+        length = _step_length(slope, predictor, shift, penalty, coefficients, move)
+        coefficients, predictor = coefficients + length * move, predictor + length * shift
+        if step > 1 and move @ (matrix + penalty) @ move < TOLERANCE:
+            converged = True
+            break
+    return Optimum(
+        design, coefficients, predictor, precisions, inverse, slope.dispersion, effective, converged
+    )
+
+
+def _step_length(
+    slope: Slope,
+    predictor: FloatArray,
+    shift: FloatArray,
+    penalty: FloatArray,
+    coefficients: FloatArray,
+    move: FloatArray,
+) -> float:
+    """Halve the step while that helps: on heavy tails a full one can overshoot, or swing."""
+
+    def objective(length: float) -> float:
+        moved = coefficients + length * move
+        return float(slope.loss(predictor + length * shift) + moved @ penalty @ moved / 2)
+
+    length = min(1.0, 5 / max(float(np.abs(shift).max()), 1e-12))
+    best = objective(length)
+    while length > 1e-4 and (shorter := objective(length / 2)) < best:
+        length, best = length / 2, shorter
+    return length
+
+
+def _joint_smoother(binnings: Sequence[Binning]) -> FloatArray:
+    shape = _smoother(binnings[0])
+    return np.kron(shape, _joint_smoother(binnings[1:])) if binnings[1:] else shape
+
+
+def _smoother(binning: Binning) -> FloatArray:
+    """S for one covariate. Its part along the constant is absorbed by the intercept."""
+    shape = np.eye(binning.size)
+    if isinstance(binning, Ranges):
+        ordered = len(binning.edges) + 1
+        steps = np.diff(np.eye(ordered), axis=0)
+        shape[:ordered, :ordered] = steps.T @ steps + 1 / ordered
+    return shape
+
+
+def term_offsets(terms: Sequence[Term], binnings: Mapping[str, Binning]) -> IntArray:
+    """Where each term's coefficients start; the last entry is their number."""
+    return np.cumsum([1, *(int(np.prod([binnings[name].size for name in t])) for t in terms)])
+
+
+def design_columns(
+    terms: Sequence[Term],
+    binnings: Mapping[str, Binning],
+    levels: Mapping[str, IntArray],
+    rows: int,
+) -> IntArray:
+    """The coefficients that apply to each row."""
+    columns = np.zeros((rows, len(terms) + 1), dtype=np.uint32)
+    offsets = term_offsets(terms, binnings)
+    for number, (term, offset) in enumerate(zip(terms, offsets, strict=False)):
+        level = levels[term[0]]
+        for name in term[1:]:
+            level = level * binnings[name].size + levels[name]
+        columns[:, number + 1] = level + offset
+    return columns
+
+
+def _jitter(matrix: FloatArray) -> FloatArray:
+    return np.diag(np.diag(matrix) * 1e-12)
+
+
+def _invert(matrix: FloatArray) -> FloatArray:
+    factor = linalg.cho_factor(matrix + _jitter(matrix), check_finite=False)
+    return linalg.cho_solve(factor, np.eye(len(matrix)), check_finite=False)
