@@ -1,6 +1,6 @@
 """The `[model]` table of the settings: a recipe that names components and covariates."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
@@ -8,6 +8,8 @@ from runoff.data_contracts.grid import Grid
 
 Outcome = Literal["reopening", "settlement", "payment", "size", "recovery", "recovery_size"]
 Link = Literal["cloglog", "logit", "log"]
+Factor = Annotated[float, Field(gt=0, le=1e6)]
+Amount = Annotated[float, Field(ge=0, le=1e18)]
 
 # An amount is drawn only in a period where its event happened.
 EVENT_OF: dict[Outcome, Outcome] = {"size": "payment", "recovery_size": "recovery"}
@@ -34,6 +36,39 @@ class Layer(Strict):
         return self
 
 
+class TriangleOptions(Strict):
+    """The `[model.triangle]` table: which triangle to build, and the actuary's selections.
+
+    `factors` start at the first age. `exclude` holds pairs of an origin and the age that the link
+    starts from. `prior` and `exposure` hold one value for all origins, or one each, oldest first.
+    """
+
+    origin: Literal["accident", "report"] = "accident"
+    value: Literal["paid", "incurred"] = "paid"
+    average: Literal["volume", "simple", "regression"] = "volume"
+    recent: int | None = Field(None, ge=1)
+    exclude: tuple[tuple[str, str], ...] = ()
+    factors: tuple[Factor | Literal["fitted"], ...] = ()
+    tail: Factor | Literal["exponential"] = 1.0
+    last_sigma: Literal["mack", "log-linear"] = "mack"
+    prior: tuple[Amount, ...] = ()
+    exposure: tuple[Amount, ...] = ()
+    loss_ratio: Amount | None = None
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    @field_validator("prior", "exposure", mode="before")
+    @classmethod
+    def _one_serves_all(cls, values: object) -> object:
+        return (values,) if isinstance(values, int | float) else values
+
+    @model_validator(mode="after")
+    def _one_source_of_prior(self) -> Self:
+        if self.prior and (self.exposure or self.loss_ratio is not None):
+            raise ValueError("give either the prior, or the exposure and loss ratio that make it")
+        return self
+
+
 class Recipe(Strict):
     """Which model to fit, and how. What is left out is chosen from the data."""
 
@@ -47,6 +82,7 @@ class Recipe(Strict):
     shrinkage: bool = True
     parameter_uncertainty: bool = True
     diagnostics: bool = True
+    triangle: TriangleOptions = TriangleOptions()
 
     @field_validator("grid")
     @classmethod

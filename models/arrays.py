@@ -20,3 +20,9 @@ StoredArray = Annotated[
 def sums_by(group: IntArray, values: NDArray[Any], size: int = 0) -> FloatArray:
     """The sum of the values in each group, added in row order so that it is reproducible."""
     return np.asarray(np.bincount(group, values, size), dtype=np.float64)
+
+
+def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> FloatArray:
+    """`top / bottom` where the bottom is positive, and `otherwise` elsewhere."""
+    result = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
+    return np.divide(top, bottom, out=result, where=np.asarray(bottom) > 0)

@@ -15,7 +15,21 @@ CLAIM_MODELS = {
     "hierarchical-glm": "runoff.models.development.hierarchical",
 }
 
-TRIANGLE_MODELS: dict[str, str] = {}
+TRIANGLE_MODELS = dict.fromkeys(
+    (
+        "chain-ladder",
+        "odp-bootstrap",
+        "gamma-glm",
+        "bornhuetter-ferguson",
+        "apc",
+        "clmplus-a",
+        "clmplus-ac",
+        "clmplus-ap",
+        "clmplus-apc",
+        "best",
+    ),
+    "runoff.models.triangles.model",
+)
 
 MODELS = CLAIM_MODELS | TRIANGLE_MODELS
 
@@ -51,3 +65,8 @@ def _module(name: str) -> str:
     if name not in MODELS:
         raise SettingsError(f'There is no model "{name}". {suggest(name, MODELS)}')
     return MODELS[name]
+
+
+def reported_claims_only(recipe: Recipe) -> bool:
+    """Whether the total of this recipe's forecast leaves out the claims not yet reported."""
+    return recipe.name in TRIANGLE_MODELS and recipe.triangle.origin == "report"

@@ -11,6 +11,7 @@ from runoff.models.counts.unreported import CountFit
 
 COUNT_MODELS = {
     "odp": "runoff.models.counts.odp",
+    "bornhuetter-ferguson": "runoff.models.counts.bornhuetter_ferguson",
 }
 
 

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from runoff.models.arrays import FloatArray
-from runoff.models.triangles.chain_ladder import develop, link_volumes, to_ultimate
+from runoff.models.arrays import FloatArray, ratio
+from runoff.models.triangles.chain_ladder import develop, link_volumes, project, to_ultimate
+from runoff.models.triangles.projection import CELLS_AT_ONCE, Projection, gamma_around
+from runoff.models.triangles.selection import Pattern
 from runoff.models.triangles.triangle import Triangle
 
-CELLS_AT_ONCE = 1_000_000
 # A resampled column that sums to almost nothing would give a factor without bound.
 LEAST_VOLUME = 0.25
 
@@ -20,6 +21,11 @@ class Residuals:
     fitted: FloatArray
     pearson: FloatArray
     dispersion: float
+
+    @property
+    def scaled(self) -> FloatArray:
+        """The residuals in standard deviations."""
+        return self.pearson / np.sqrt(self.dispersion or 1.0)
 
 
 @dataclass(frozen=True)
@@ -51,17 +57,24 @@ def residuals(triangle: Triangle) -> Residuals:
 
 
 def replicate(
-    triangle: Triangle, paths: int, rng: np.random.Generator, least_dispersion: float = 0.0
+    triangle: Triangle,
+    paths: int,
+    rng: np.random.Generator,
+    least_dispersion: float = 0.0,
+    pattern: Pattern | None = None,
 ) -> Replicates:
-    """Resample the residuals, and refit the chain ladder to each triangle that they make."""
+    """Resample the residuals, and refit the chain ladder to each triangle that they make.
+
+    With a `pattern`, only its links are refitted, and the factors vary around its own.
+    """
     fit = residuals(triangle)
     dispersion = max(fit.dispersion, least_dispersion)
-    row, age = np.nonzero(np.isfinite(fit.pearson))
+    row, age = np.nonzero((fit.fitted != 0) & triangle.complete[:, None])
     spread = np.sqrt(dispersion * np.abs(fit.fitted[row, age]))
     pool = _unit_pool(fit.pearson)
     origins, ages = fit.fitted.shape
     expected = fit.fitted.cumsum(axis=1)
-    links = triangle.links.astype(np.float64)
+    links = (pattern or triangle).links.astype(np.float64)
     volume = (expected[:, :-1] * links).sum(axis=0)
     moves = link_volumes(triangle)[0] > 0
 
@@ -75,9 +88,10 @@ def replicate(
         cells = cells.cumsum(axis=2)
         before = np.maximum(np.einsum("poa,oa->pa", cells[:, :, :-1], links), LEAST_VOLUME * volume)
         latest[part] = cells[:, :, -1]
-        factors[part] += np.divide(
-            growth, before, out=np.zeros_like(growth), where=moves & (before > 0)
-        )
+        factors[part] += ratio(growth, before * moves)
+    if pattern is not None:
+        refitted = ratio((fit.fitted[:, 1:] * links).sum(axis=0), volume * moves)
+        factors += pattern.factors - 1 - refitted
     return Replicates(latest, factors, dispersion)
 
 
@@ -89,7 +103,19 @@ def bootstrap_means(
     For a large triangle, `replicate` holds the same in far less memory.
     """
     drawn = replicate(triangle, paths, rng)
-    return develop(triangle, drawn.latest, drawn.factors), drawn.dispersion
+    return develop(triangle, drawn.latest, drawn.factors[:, None]), drawn.dispersion
+
+
+def odp_bootstrap(triangle: Triangle, pattern: Pattern) -> Projection:
+    """The chain ladder, with the bootstrap's parameter error and gamma process error."""
+
+    def draw(paths: int, rng: np.random.Generator) -> FloatArray:
+        drawn = replicate(triangle, paths, rng, pattern=pattern)
+        means = develop(triangle, drawn.latest, drawn.factors[:, None])
+        return gamma_around(means, drawn.dispersion * np.abs(means), rng)
+
+    means = project(triangle, pattern.factors)
+    return Projection(means, residuals(triangle).scaled, draw, centred=False)
 
 
 def _unit_pool(pearson: FloatArray) -> FloatArray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from runoff.data_contracts.grid import YEAR
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.arrays import FloatArray
+from runoff.models.arrays import FloatArray, ratio
 from runoff.models.forecast import Future, Groups
 from runoff.models.triangles.build import from_snapshot, group_shares
 from runoff.models.triangles.triangle import Triangle
@@ -21,15 +21,16 @@ def link_volumes(triangle: Triangle) -> tuple[FloatArray, FloatArray]:
 def development_factors(triangle: Triangle) -> FloatArray:
     """The factor from each age to the next; 1 where there is no volume to develop from."""
     before, after = link_volumes(triangle)
-    return np.divide(after, before, out=np.ones_like(after), where=before > 0)
+    return ratio(after, before, 1.0)
 
 
 def develop(triangle: Triangle, latest: FloatArray, factors: FloatArray) -> FloatArray:
     """Future movements (origins by ages) of these latest totals under these factors.
 
-    Both may have a leading axis of paths. Observed cells are zero.
+    `factors` broadcasts to origins by steps in age. Both may have a leading axis of paths.
+    Observed cells are zero.
     """
-    steps = np.where(triangle.future[:, 1:], factors[..., None, :], 1.0)
+    steps = np.where(triangle.future[:, 1:], factors, 1.0)
     growth = np.diff(steps.cumprod(axis=-1), axis=-1, prepend=1.0)
     means = np.zeros((*growth.shape[:-1], len(triangle.ages)))
     means[..., 1:] = latest[..., None] * growth
@@ -55,7 +56,11 @@ def yearly_chain_ladder(snapshot: Snapshot, until: date | None = None) -> FloatA
     """
     triangle = from_snapshot(snapshot, YEAR)
     size = len(triangle.ages)
-    weight = Future.of(snapshot, YEAR, size, until).weight
-    ahead = np.maximum(np.arange(size) - triangle.latest_age[:, None], 0)
-    by_origin = (project(triangle) * np.pad(weight, (1, size))[ahead]).sum(axis=1)
+    means = np.zeros((size, size))
+    for rows in (triangle.complete, ~triangle.complete):
+        if rows.any():
+            part = project(triangle.only(rows))
+            means[rows, : part.shape[1]] = part
+    weight = np.pad(Future.of(snapshot, YEAR, size, until).weight, (1, size))
+    by_origin = (means * weight[np.maximum(triangle.calendar, 0)]).sum(axis=1)
     return np.tensordot(by_origin, group_shares(snapshot, YEAR, "accident", Groups.of(snapshot)), 1)

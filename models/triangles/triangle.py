@@ -1,6 +1,6 @@
 """The run-off triangle that every aggregate method works on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,8 @@ class Triangle:
 
     A cell that has not been observed is NaN; zero is an observation like any other. Every origin
     has at least one cell. `complete` marks the origins that are wholly on file: the others are
-    projected, but nothing is learned from them.
+    projected, but teach nothing about the rest. `ignored` marks movements that are not real
+    development, such as opening balances. `exposure` is a measure of each origin's size.
 
     >>> Triangle.of([[100, 150], [120, np.nan]]).latest
     array([150., 120.])
@@ -24,6 +25,9 @@ class Triangle:
     origins: tuple[str, ...]
     ages: tuple[str, ...]
     complete: BoolArray
+    ignored: BoolArray | None = None
+    exposure: FloatArray | None = None
+    ages_a_year: int = 1
 
     @classmethod
     def of(cls, cumulative: FloatArray | list[list[float]]) -> "Triangle":
@@ -55,9 +59,53 @@ class Triangle:
     @cached_property
     def usable(self) -> BoolArray:
         """The cells whose movement a method may learn from."""
-        return np.isfinite(self.incremental) & self.complete[:, None]
+        known = np.isfinite(self.incremental) & self.complete[:, None]
+        return known if self.ignored is None else known & ~self.ignored
 
     @property
     def links(self) -> BoolArray:
         """The steps from one age to the next that a method may learn from."""
         return self.usable[:, 1:]
+
+    @cached_property
+    def ages_an_origin(self) -> int:
+        """The ages between one origin and the next: 4 for yearly origins with quarterly ages."""
+        steps = -np.diff(self.latest_age[self.latest_age < len(self.ages) - 1])
+        return max(1, int(np.median(steps))) if steps.size else 1
+
+    @cached_property
+    def calendar(self) -> IntArray:
+        """Each cell's period, counted in ages: 0 on the latest diagonal, 1 on the next."""
+        age_now = self.latest_age.copy()
+        for row in np.flatnonzero(age_now[:-1] == len(self.ages) - 1)[::-1]:
+            age_now[row] = max(age_now[row], age_now[row + 1] + self.ages_an_origin)
+        return np.arange(len(self.ages)) - age_now[:, None]
+
+    def only(self, rows: BoolArray) -> "Triangle":
+        """These origins as a triangle of their own, up to the last age that they have reached."""
+        ages = self.latest_age[rows].max() + 1
+        return replace(
+            self,
+            cumulative=self.cumulative[rows, :ages],
+            origins=tuple(name for name, kept in zip(self.origins, rows, strict=True) if kept),
+            ages=self.ages[:ages],
+            complete=np.ones(rows.sum(), dtype=bool),
+            ignored=None if self.ignored is None else self.ignored[rows, :ages],
+            exposure=None if self.exposure is None else self.exposure[rows],
+        )
+
+    def earlier(self, diagonals: int) -> "Triangle":
+        """The triangle as it stood this many diagonals ago."""
+        cells = np.where(self.calendar <= -diagonals, self.cumulative, np.nan)
+        return replace(self, cumulative=cells).only(np.isfinite(cells).sum(axis=1) > 0)
+
+    def with_ages(self, count: int) -> "Triangle":
+        """The triangle cut to this many ages, or widened to them with unobserved cells."""
+        extra = max(count - len(self.ages), 0)
+        width = ((0, 0), (0, extra))
+        return replace(
+            self,
+            cumulative=np.pad(self.cumulative[:, :count], width, constant_values=np.nan),
+            ages=self.ages[:count] + ("ultimate",) * extra,
+            ignored=None if self.ignored is None else np.pad(self.ignored[:, :count], width),
+        )

@@ -9,7 +9,7 @@ from runoff.models.counts.catalogue import count_model
 from runoff.models.forecast import Simulation
 
 END = date(2020, 12, 31)
-MODELS = ["odp"]
+MODELS = ["odp", "bornhuetter-ferguson"]
 
 
 def draw(name, snapshot, grid=YEAR, later=None, seed=0):

@@ -1,0 +1,114 @@
+"""Mack's (1993, 1999) error of the chain ladder, and Merz and Wüthrich's (2008) one-year error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from runoff.models.arrays import FloatArray, ratio
+from runoff.models.triangles.chain_ladder import project, to_ultimate
+from runoff.models.triangles.projection import Errors, Projection, gamma_around
+from runoff.models.triangles.selection import LEAST_GROWTH, Pattern, log_line
+from runoff.models.triangles.triangle import Triangle
+
+
+@dataclass(frozen=True)
+class Variances:
+    """For each step in age: Mack's sigma squared, and the variance of the estimated factor."""
+
+    process: FloatArray
+    parameter: FloatArray
+
+
+def mack(triangle: Triangle, pattern: Pattern, last_sigma: str = "mack") -> Projection:
+    """The chain ladder under these factors, with its errors to the ultimate and over one year."""
+    cells = triangle.cumulative
+    used = pattern.weights > 0
+    misses = np.sqrt(pattern.weights) * (ratio(cells[:, 1:], cells[:, :-1]) - pattern.averages)
+    misses[~used] = np.nan
+    variances = _variances(misses, pattern, last_sigma)
+    means = project(triangle, pattern.factors)
+    residuals = np.full(cells.shape, np.nan)
+    residuals[:, 1:] = ratio(misses, np.sqrt(variances.process) * (used.sum(axis=0) > 1), np.nan)
+
+    def draw(paths: int, rng: np.random.Generator) -> FloatArray:
+        shape = paths, len(pattern.factors)
+        factors = gamma_around(
+            np.broadcast_to(pattern.factors, shape),
+            np.broadcast_to(variances.parameter, shape),
+            rng,
+        )
+        drawn = np.zeros((paths, *cells.shape))
+        totals = np.tile(triangle.latest, (paths, 1))
+        for step in range(shape[1]):
+            rows = triangle.future[:, step + 1]
+            before = totals[:, rows]
+            variance = variances.process[step] * np.abs(before) ** (2 - pattern.power)
+            totals[:, rows] = gamma_around(before * factors[:, [step]], variance, rng)
+            drawn[:, rows, step + 1] = totals[:, rows] - before
+        return drawn
+
+    notes = []
+    if pattern.weights.size and not (used.sum(axis=0) > 1).any():
+        notes.append("No age has two link ratios, so the standard error cannot be estimated.")
+    return Projection(
+        means,
+        residuals,
+        draw,
+        errors=_errors(triangle, pattern, variances, means, len(triangle.ages)),
+        one_year=_errors(triangle, pattern, variances, means, triangle.ages_a_year),
+        notes=tuple(notes),
+    )
+
+
+def _errors(
+    triangle: Triangle, pattern: Pattern, variances: Variances, means: FloatArray, diagonals: int
+) -> Errors:
+    """The error of the ultimate as it will be estimated once so many more diagonals are known.
+
+    To first order, a new link ratio moves its own origin's ultimate in full, and the ultimates of
+    younger origins by its weight in the new average. With one diagonal this is the formula of
+    Merz and Wüthrich; with all of them it is Mack's.
+    """
+    ahead = np.arange(len(pattern.factors)) - triangle.latest_age[:, None]
+    before = (triangle.latest[:, None] + means.cumsum(axis=1))[:, :-1]
+    effect = before * to_ultimate(pattern.factors)[1:]
+    seen, unseen = (ahead >= 0) & (ahead < diagonals) & (before != 0), ahead >= diagonals
+    weight = np.abs(before) ** pattern.power * seen
+    noise = ratio(variances.process, weight)
+    share = ratio(weight, ratio(variances.process, variances.parameter) + weight.sum(axis=0))
+
+    def variance(effects: FloatArray) -> FloatArray:
+        """By step: links are independent, but for the error in the factor that they share."""
+        return (effects**2 * noise).sum(axis=0) + effects.sum(axis=0) ** 2 * variances.parameter
+
+    by_origin = effect**2 * (seen * (noise + variances.parameter) + unseen * variance(share))
+    total = variance(effect * seen + share * (effect * unseen).sum(axis=0))
+    return Errors(np.sqrt(by_origin.sum(axis=1)), float(np.sqrt(total.sum())))
+
+
+def _variances(misses: FloatArray, pattern: Pattern, last_sigma: str) -> Variances:
+    count = np.isfinite(misses).sum(axis=0)
+    process = ratio(np.nansum(misses**2, axis=0), count - 1)
+    line = log_line(process) if last_sigma == "log-linear" else None
+    for step in np.flatnonzero(count == 1):
+        if line:
+            process[step] = np.exp(np.polyval(line, step))
+        elif step >= 2:
+            older, newer = process[step - 2 : step]
+            process[step] = min(float(ratio(newer**2, older)), older, newer)
+        elif step == 1:
+            process[step] = process[0]
+    parameter = ratio(process, pattern.weights.sum(axis=0))
+    if pattern.has_tail:
+        for values in (process, parameter):
+            values[-1] = _at_tail(values[:-1], pattern)
+    return Variances(process, parameter)
+
+
+def _at_tail(values: FloatArray, pattern: Pattern) -> float:
+    """The value, on its log-linear trend, at the age where a factor would equal the tail."""
+    growth, line = log_line(pattern.factors[:-1] - 1, LEAST_GROWTH), log_line(values)
+    if not growth or not line or growth[0] >= 0:
+        return float(values[-1]) if len(values) else 0.0
+    place = (np.log(abs(pattern.tail - 1)) - growth[1]) / growth[0]
+    return float(np.exp(min(np.polyval(line, place), np.log(values.max()))))

@@ -1,0 +1,85 @@
+"""What every triangle method gives: the expected future, and a way to draw around it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from runoff.models.arrays import FloatArray
+
+CELLS_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Standard errors of prediction from a formula."""
+
+    by_origin: FloatArray
+    total: float
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A triangle's future.
+
+    `means` are the expected movements, origins by ages, and zero in observed cells. `residuals`
+    are in standard deviations, and NaN where there is none. `draw` gives that many futures, paths
+    first. Where `centred`, the paths serve only to spread the result around `means`.
+    """
+
+    means: FloatArray
+    residuals: FloatArray
+    draw: Callable[[int, np.random.Generator], FloatArray]
+    centred: bool = True
+    errors: Errors | None = None
+    one_year: Errors | None = None
+    notes: tuple[str, ...] = ()
+
+
+def simulate(
+    projection: Projection,
+    paths: int,
+    seed: int,
+    summarise: Callable[[FloatArray], Sequence[FloatArray]],
+) -> list[FloatArray]:
+    """Summaries of each path's future, drawn in batches so that memory stays bounded.
+
+    `summarise` is linear in the cells but for a constant, and keeps the paths on the first axis.
+    A centred projection's paths average to its means exactly, and their total has exactly the
+    standard error of its formula, if it has one.
+    """
+    rng = np.random.default_rng(seed)
+    batch = max(1, CELLS_AT_ONCE // projection.means.size)
+    expected = summarise(projection.means[None])
+    summaries: list[FloatArray] = [np.empty((paths, *each.shape[1:])) for each in expected]
+    total = np.empty(paths)
+    for start in range(0, paths, batch):
+        cells = projection.draw(min(batch, paths - start), rng)
+        total[start : start + batch] = cells.sum(axis=(1, 2))
+        for whole, part in zip(summaries, summarise(cells), strict=True):
+            whole[start : start + batch] = part
+    if not projection.centred:
+        return summaries
+    scale = _scale(projection, total)
+    return [
+        mean + scale * (drawn - drawn.mean(axis=0))
+        for mean, drawn in zip(expected, summaries, strict=True)
+    ]
+
+
+def gamma_around(mean: FloatArray, variance: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """Gamma draws with this mean and variance, mirrored where the mean is negative."""
+    drawn = mean.copy()
+    random = (np.abs(mean) > 1e-100) & (variance > 1e-24 * mean**2)
+    scale = variance[random] / mean[random]
+    drawn[random] = scale * rng.standard_gamma(mean[random] / scale)
+    return drawn
+
+
+def _scale(projection: Projection, total: FloatArray) -> float:
+    if projection.errors is not None:
+        spread = total.std(ddof=1)
+        return float(projection.errors.total / spread) if spread > 0 else 1.0
+    # Shifting skewed paths down without shrinking them would push the low ones below zero.
+    reserve = projection.means.sum()
+    return float(reserve / total.mean()) if 0 < reserve < total.mean() else 1.0
