@@ -11,6 +11,7 @@ from runoff.data_contracts.errors import InputError
 COMMANDS = (
     "demo",
     "reserve",
+    "triangle",
     "generate",
     "ui",
 )

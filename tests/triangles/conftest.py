@@ -1,10 +1,12 @@
 from datetime import date
+from functools import cache
 
 import numpy as np
 import polars as pl
 import pytest
 
 from runoff.data_contracts.ledger import CLAIM_SCHEMA, TRANSACTION_SCHEMA, Ledger
+from runoff.models.triangles.triangle import Triangle
 
 
 def _table(columns, schema):
@@ -50,3 +52,33 @@ def steady():
         "paid": rng.gamma(2, 500, len(claim)),
     }
     return _ledger(accident, report, payments, rng.choice(["home", "motor"], len(accident)))
+
+
+@pytest.fixture(scope="session")
+def auto_bi():
+    """Paid motor injury claims of 1969 to 1976: Pittarello (2024), table 2.2."""
+    rows = [
+        [1904, 5398, 7496, 8882, 9712, 10071, 10199, 10256],
+        [2235, 6261, 8691, 10443, 11346, 11754, 12031],
+        [2441, 7348, 10662, 12655, 13748, 14235],
+        [2503, 8173, 11810, 14176, 15383],
+        [2838, 8712, 12728, 15278],
+        [2405, 7858, 11771],
+        [2759, 9182],
+        [2801],
+    ]
+    return Triangle.of([row + [np.nan] * (8 - len(row)) for row in rows])
+
+
+@pytest.fixture(scope="session")
+def sample():
+    """A sample of the chainladder package, as its triangle and as ours."""
+    import chainladder
+
+    @cache
+    def load(name):
+        theirs = chainladder.load_sample(name)
+        theirs = theirs["paid"] if name == "quarterly" else theirs
+        return theirs, Triangle.of(theirs.values[0, 0])
+
+    return load

@@ -1,0 +1,111 @@
+"""A triangle's reserve by origin, with its range and the tables that explain it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from runoff.models.arrays import FloatArray, ratio
+from runoff.models.forecast import Simulation, describe
+from runoff.models.triangles.methods import Estimate
+from runoff.models.triangles.projection import simulate
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Study:
+    """An estimate and its simulated development, paths by origins.
+
+    `held` is the part of each origin's latest total that is still unpaid: the case reserves of an
+    incurred triangle. It counts towards the reserve.
+    """
+
+    estimate: Estimate
+    development: FloatArray
+    held: FloatArray
+    seed: int
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Estimate,
+        simulation: Simulation,
+        held: FloatArray | None = None,
+        notes: tuple[str, ...] = (),
+    ) -> "Study":
+        """Simulate the estimate's future."""
+        projection = estimate.projection
+        (paths,) = simulate(
+            projection, simulation.paths, simulation.seed, lambda cells: [cells.sum(axis=2)]
+        )
+        held = np.zeros(paths.shape[1]) if held is None else held
+        return cls(estimate, paths, held, simulation.seed, (*notes, *projection.notes))
+
+    @property
+    def reserves(self) -> FloatArray:
+        """The total reserve on each path."""
+        return self.development.sum(axis=1) + self.held.sum()
+
+    @property
+    def by_origin(self) -> pl.DataFrame:
+        """A row per origin."""
+        triangle, projection = self.estimate.triangle, self.estimate.projection
+        mean = projection.means.sum(axis=1) if projection.centred else self.development.mean(axis=0)
+        errors, one_year = projection.errors, projection.one_year
+        spread = errors.by_origin if errors else self.development.std(axis=0, ddof=1)
+        return pl.DataFrame({"origin": triangle.origins}).with_columns(
+            latest=triangle.latest,
+            ultimate=triangle.latest + mean,
+            reserve=mean + self.held,
+            standard_error=spread,
+            one_year_standard_error=pl.lit(one_year and one_year.by_origin, pl.Float64),
+        )
+
+    @property
+    def factors(self) -> pl.DataFrame:
+        """A row per step in age: the chain ladder's average, and the factor that is applied.
+
+        Where a method's factors differ by origin, they are averaged by volume.
+        """
+        triangle, pattern = self.estimate.triangle, self.estimate.pattern
+        steps, means = len(pattern.factors), self.estimate.projection.means
+        triangle = triangle.with_ages(means.shape[1])
+        before = (triangle.latest[:, None] + means.cumsum(axis=1))[:, :steps]
+        ahead = triangle.future[:, 1 : steps + 1] & triangle.complete[:, None]
+        growth = (means[:, 1 : steps + 1] * ahead).sum(axis=0)
+        volume = (before * ahead).sum(axis=0)
+        ages = triangle.ages[: steps + 1 - pattern.has_tail] + ("ultimate",) * pattern.has_tail
+        return pl.DataFrame(
+            {
+                "from_age": pl.Series(ages[:-1], dtype=pl.String),
+                "to_age": pl.Series(ages[1:], dtype=pl.String),
+                "links": pattern.links.sum(axis=0),
+                "average": np.where(pattern.links.any(axis=0), pattern.averages, np.nan),
+                "applied": np.where(volume > 0, 1 + ratio(growth, volume), pattern.factors),
+            }
+        ).fill_nan(None)
+
+    def summary(self) -> dict[str, Any]:
+        """The result as `runoff triangle --json` prints it."""
+        projection, table = self.estimate.projection, self.by_origin
+        drawn = describe(self.reserves)
+        return {
+            "format": FORMAT,
+            "method": self.estimate.method,
+            "reserve": float(table["reserve"].sum()),
+            "standard_error": projection.errors.total if projection.errors else drawn["sd"],
+            "one_year_standard_error": projection.one_year and projection.one_year.total,
+            "latest": float(table["latest"].sum()),
+            "ultimate": float(table["ultimate"].sum()),
+            "quantiles": drawn["quantiles"],
+            "paths": len(self.development),
+            "seed": self.seed,
+            "by_origin": table.to_dicts(),
+            "factors": self.factors.to_dicts(),
+            "tail": self.estimate.pattern.tail,
+            "error_incidence": self.estimate.ranking or None,
+            "notes": list(self.notes),
+        }
