@@ -9,7 +9,7 @@ from typing import Any, get_args
 import polars as pl
 
 from runoff.data_contracts.errors import SettingsError, suggest
-from runoff.models.portfolios import machine, synthetic
+from runoff.models.portfolios import benefits, machine, synthetic
 
 FEWEST_CLAIMS, MOST_CLAIMS = 100, 20_000_000
 
@@ -57,10 +57,19 @@ def _synthetic(
     return Portfolio(*tables, as_of=synthetic.LAST_ACCIDENT.astype(date), settings={})
 
 
+def _accident_benefits(claims: int | None, seed: int) -> Portfolio:
+    return Portfolio(
+        *benefits.simulate(claims or benefits.ACCIDENTS, seed),
+        as_of=benefits.LAST_ACCIDENT.astype(date),
+        settings={"ledger": {"segment": "loss_type"}, "model": {"grid": "quarter"}},
+    )
+
+
 SCENARIOS: dict[str, Callable[[int | None, int], Portfolio]] = {
     name: partial(_from_machine, name) for name in get_args(machine.Scenario)
 }
 SCENARIOS |= {name: partial(_synthetic, name) for name in synthetic.DESIGNS}
+SCENARIOS["accident-benefits"] = _accident_benefits
 
 
 def generate(
