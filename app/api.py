@@ -67,7 +67,7 @@ def reserve(
     check_until(day, last)
     folder = None if out is None else Path(out)
     if folder:
-        check_replaceable(folder, RESERVE_FILES)
+        check_replaceable(folder, RESERVE_FILES, mark="summary.json")
     valuation = reserve_flow.reserve.runner(tracked=tracked)(chosen, day, folder, last, frames)
     forecast = valuation.forecast
     return Reserve(valuation.summary(), valuation.claims, forecast.cashflows, forecast.paths)

@@ -11,14 +11,20 @@ import polars as pl
 
 from runoff.data_contracts.errors import InputError
 
+_DESKTOP_FILES = (".DS_Store", "Thumbs.db")
+
 
 def home() -> Path:
     """The folder that holds the state of embedded runs."""
     return Path(os.environ.get("RUNOFF_HOME") or ".runoff").expanduser().resolve()
 
 
-def check_replaceable(folder: Path, own_names: Collection[str]) -> None:
-    """Refuse a folder that cannot be written, or that holds more than an earlier run's files."""
+def check_replaceable(folder: Path, own_names: Collection[str], mark: str | None = None) -> None:
+    """Refuse a folder that cannot be written, or that holds more than an earlier run's files.
+
+    Where a user's own files may have our names, as `claims.csv` may, only a folder that holds the
+    file `mark` counts as an earlier run's.
+    """
     folder = folder.resolve()
     nearest = next(path for path in (folder, *folder.parents) if path.exists())
     if not nearest.is_dir():
@@ -28,7 +34,8 @@ def check_replaceable(folder: Path, own_names: Collection[str]) -> None:
     if folder == Path.cwd():
         raise InputError("--out is the current folder. Name a new folder inside it.")
     if nearest == folder:
-        foreign = sorted(path.name for path in folder.iterdir() if path.name not in own_names)
+        ours = own_names if mark is None or (folder / mark).exists() else ()
+        foreign = sorted({path.name for path in folder.iterdir()} - {*ours, *_DESKTOP_FILES})
         if foreign:
             raise InputError(
                 f'{folder} holds "{foreign[0]}", which this command would not replace. '
@@ -77,4 +84,4 @@ def csv_text(table: pl.DataFrame) -> str:
     text = pl.col(pl.String)
     is_formula = text.str.contains(r"^\s*[=+\-@]|^[\t\r]") & ~text.str.contains(r"^-[\d.,]+$")
     guarded = pl.when(is_formula).then(text.str.replace("^", "'")).otherwise(text)
-    return table.with_columns(guarded.name.keep()).write_csv(float_scientific=False)
+    return table.with_columns(guarded.name.keep()).write_csv()

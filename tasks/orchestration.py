@@ -87,7 +87,7 @@ class Flow(Generic[Arguments, Result]):
             import prefect
             from prefect.runtime import flow_run
 
-            def body(**_shown: str) -> Result:
+            def body(options: dict[str, str]) -> Result:
                 run.id = flow_run.id
                 tracking.tag({"prefect.flow_run_id": str(run.id)})
                 token = _flow_run.set(run)
@@ -103,7 +103,7 @@ class Flow(Generic[Arguments, Result]):
                 flow_run_name=lambda: name,
                 persist_result=False,
                 validate_parameters=False,
-            )(**shown)
+            )(shown)
 
     def runner(self, *, tracked: bool) -> Callable[Arguments, Result]:
         """The flow as a function, tracked or not."""

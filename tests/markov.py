@@ -9,8 +9,6 @@ AS_OF = date(2020, 12, 31)
 SETTLES, PAYS, MEAN_SIZE, SHAPE = 0.3, 0.6, 1000.0, 2.0
 # An open claim lives a geometric number of years, and may pay in each.
 OPEN_CLAIM_MEAN = PAYS * MEAN_SIZE / SETTLES
-_YEAR_VARIANCE = PAYS * MEAN_SIZE**2 * (1 + 1 / SHAPE - PAYS)
-OPEN_CLAIM_VARIANCE = _YEAR_VARIANCE / SETTLES + (1 - SETTLES) * OPEN_CLAIM_MEAN**2
 
 
 def markov_tables(count=8000, seed=0, *, late=0.0, recovers=0.0, reopens=0.0):

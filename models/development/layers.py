@@ -146,7 +146,7 @@ def _fit_phase(
         # A few rows that agree are no law: they are left to the GLM, beside the others.
         if (own.all() or len(seen) >= FEWEST_ROWS) and seen.size and seen.min() == seen.max():
             if seen[0]:
-                certain.append(Case(settled=None if own.all() else settled, certain=True))
+                certain.append(Case(settled=None if len(seen) == count else settled, certain=True))
             modelled.remove(settled)
             rows = rows[~own]
     if len(rows) == 0 or (link != "log" and np.ptp(all_outcomes[rows]) == 0):

@@ -4,7 +4,7 @@ from functools import cache
 import numpy as np
 import polars as pl
 import pytest
-from markov import AS_OF, OPEN_CLAIM_MEAN, OPEN_CLAIM_VARIANCE, PAYS, SETTLES, markov_tables
+from markov import AS_OF, OPEN_CLAIM_MEAN, PAYS, SETTLES, markov_tables
 from plain_hierarchical import PlainSimulator
 from scipy import stats
 from support import generated_snapshot, ledger_of, outside_ledger
@@ -31,12 +31,33 @@ def markov(count=8000, **options):
 
 def test_an_open_claim_has_the_mean_and_variance_of_the_closed_form():
     snapshot = markov(20_000)
-    forecast = forecast_of(snapshot, parameter_uncertainty=False)
+    layers = [{"name": name, "covariates": []} for name in ("settlement", "payment", "size")]
+    plain = {"shift_weights": False, "balance": False, "parameter_uncertainty": False}
+    forecast = forecast_of(snapshot, layers=layers, **plain)
+    rows = snapshot.transactions.filter(pl.col("claim") == pl.col("claim").shift(1))
+    settles, yearly = 1 - rows["is_open"].mean(), rows["paid"]
+    mean = yearly.mean() / settles
     claims = forecast.claims.filter(snapshot.claims["is_open"])
-    assert claims["reserve_mean"].mean() == pytest.approx(OPEN_CLAIM_MEAN, rel=0.05)
-    assert claims["reserve_sd"].mean() == pytest.approx(OPEN_CLAIM_VARIANCE**0.5, rel=0.06)
-    assert forecast.rbns.reserve.var() == pytest.approx((claims["reserve_sd"] ** 2).sum(), rel=0.25)
+    assert claims["reserve_mean"].mean() == pytest.approx(mean, rel=0.005)
+    variance = yearly.var() / settles + (1 - settles) * mean**2
+    assert (claims["reserve_sd"] ** 2).mean() == pytest.approx(variance, rel=0.02)
+    assert forecast.rbns.reserve.var() == pytest.approx(claims.height * variance, rel=0.25)
     assert forecast.claims.filter(~snapshot.claims["is_open"])["reserve_mean"].sum() == 0
+
+
+def test_the_true_mean_lies_within_the_range():
+    snapshot = markov(20_000)
+    low, high = np.quantile(forecast_of(snapshot).rbns.reserve, [0.005, 0.995])
+    assert low < OPEN_CLAIM_MEAN * snapshot.claims["is_open"].sum() < high < 1.3 * low
+
+
+def test_claims_that_pay_only_on_closing_are_paid_once():
+    claims, transactions = markov_tables(3000)
+    closing = transactions.filter(status="closed").with_columns(paid=pl.col("paid") + 400)
+    snapshot = ledger_of(claims, closing).as_of(AS_OF)
+    rbns, open_now = forecast_of(snapshot).rbns, snapshot.claims["is_open"].sum()
+    assert (rbns.payments == open_now).all()
+    assert rbns.reserve.mean() == pytest.approx(1000 * open_now, rel=0.1)
 
 
 def test_counts_within_a_horizon_follow_the_closed_form():
