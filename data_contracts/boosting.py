@@ -6,7 +6,8 @@ from pydantic import BaseModel, ConfigDict, Field
 class Boosting(BaseModel):
     """How trees are grown. `trees` is the most; a model may stop sooner on held-out claims.
 
-    `min_rows` is the least that a leaf holds, counted in rows of average information.
+    `min_rows` is the least that a leaf holds, counted in rows of average information. `min_gain`
+    is the least that a split takes off twice the loss.
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -17,3 +18,4 @@ class Boosting(BaseModel):
     min_rows: float = Field(100, ge=0)
     subsample: float = Field(1.0, gt=0, le=1)
     l2: float = Field(1.0, ge=0)
+    min_gain: float = Field(0.0, ge=0)

@@ -2,9 +2,11 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.strict import Strict
+from runoff.data_contracts.survival import ReverseHazards
 
 Outcome = Literal["reopening", "settlement", "payment", "size", "recovery", "recovery_size"]
 Link = Literal["cloglog", "logit", "log"]
@@ -13,12 +15,6 @@ Amount = Annotated[float, Field(ge=0, le=1e18)]
 
 # An amount is drawn only in a period where its event happened.
 EVENT_OF: dict[Outcome, Outcome] = {"size": "payment", "recovery_size": "recovery"}
-
-
-class Strict(BaseModel):
-    """Settings that refuse unknown names and never change."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class Layer(Strict):
@@ -83,6 +79,7 @@ class Recipe(Strict):
     parameter_uncertainty: bool = True
     diagnostics: bool = True
     triangle: TriangleOptions = TriangleOptions()
+    reverse: ReverseHazards = ReverseHazards()
 
     @field_validator("grid")
     @classmethod

@@ -18,8 +18,9 @@ from pydantic_core import ErrorDetails
 
 from runoff.data_contracts import limits
 from runoff.data_contracts.errors import SettingsError, suggest
-from runoff.data_contracts.recipe import Recipe, Strict
+from runoff.data_contracts.recipe import Recipe
 from runoff.data_contracts.sources import SUFFIXES, Source, as_source
+from runoff.data_contracts.strict import Strict
 
 SETTINGS_FILE = "runoff.toml"
 

@@ -15,6 +15,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.catalogue import method
 from runoff.models.component import Component, Plan
+from runoff.models.counts.catalogue import count_model
 from runoff.models.forecast import Forecast, Simulation
 
 FORMAT = 1
@@ -72,6 +73,7 @@ class FittedModel:
                 )
             recipe = Recipe.model_validate(stored["recipe"])
             method(recipe.name)  # Importing a model makes its kinds of component known.
+            count_model(recipe.counts)
             components = {
                 name: Component.kinds[part["kind"]].model_validate(part["fit"])
                 for name, part in stored["components"].items()

@@ -12,6 +12,9 @@ from runoff.models.counts.unreported import CountFit
 COUNT_MODELS = {
     "odp": "runoff.models.counts.odp",
     "bornhuetter-ferguson": "runoff.models.counts.bornhuetter_ferguson",
+    "reverse-cox": "runoff.models.counts.reverse.cox",
+    "reverse-xgb": "runoff.models.counts.reverse.xgb",
+    "reverse-nn": "runoff.models.counts.reverse.nn",
 }
 
 

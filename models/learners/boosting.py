@@ -136,6 +136,7 @@ def _options(settings: Boosting, seed: int) -> dict[str, Any]:
         "min_child_weight": settings.min_rows,
         "subsample": settings.subsample,
         "reg_lambda": settings.l2,
+        "min_split_loss": settings.min_gain,
     }
 
 

@@ -9,7 +9,7 @@ from typing import Any, get_args
 import polars as pl
 
 from runoff.data_contracts.errors import SettingsError, suggest
-from runoff.models.portfolios import benefits, machine, synthetic
+from runoff.models.portfolios import benefits, delays, machine, synthetic
 
 FEWEST_CLAIMS, MOST_CLAIMS = 100, 20_000_000
 
@@ -28,6 +28,8 @@ class Portfolio:
     def tables(self) -> dict[str, pl.DataFrame]:
         """The ledger's tables, by name."""
         tables = {"claims": self.claims, "transactions": self.transactions}
+        if self.transactions.is_empty():
+            del tables["transactions"]
         return tables if self.policies is None else tables | {"policies": self.policies}
 
 
@@ -65,9 +67,16 @@ def _accident_benefits(claims: int | None, seed: int) -> Portfolio:
     )
 
 
+def _from_delays(scenario: delays.Scenario, claims: int | None, seed: int) -> Portfolio:
+    table = delays.simulate(scenario, claims or delays.CLAIMS, seed)
+    settings = {"model": {"counts": "reverse-cox", "grid": "quarter"}}
+    return Portfolio(table, pl.DataFrame(), delays.LAST_ACCIDENT.astype(date), settings)
+
+
 SCENARIOS: dict[str, Callable[[int | None, int], Portfolio]] = {
     name: partial(_from_machine, name) for name in get_args(machine.Scenario)
 }
+SCENARIOS |= {name: partial(_from_delays, name) for name in get_args(delays.Scenario)}
 SCENARIOS |= {name: partial(_synthetic, name) for name in synthetic.DESIGNS}
 SCENARIOS["accident-benefits"] = _accident_benefits
 

@@ -1,0 +1,12 @@
+"""`reverse-cox`: the reverse-time hazard by a Cox model with penalised splines."""
+
+from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.counts.reverse import splines
+from runoff.models.counts.reverse.model import ReverseCounts, fit_with
+
+
+def fit(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> ReverseCounts:
+    """Learn how claims are reported."""
+    return fit_with(splines.learn, recipe, snapshot, grid)

@@ -1,0 +1,192 @@
+"""The count model that the three learners make."""
+
+from collections.abc import Callable
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.grid import DAYS_A_YEAR, MONTH, QUARTER, Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.data_contracts.survival import ReverseHazards
+from runoff.models.arrays import FloatArray, IntArray, StoredArray
+from runoff.models.component import Learned
+from runoff.models.counts import plots
+from runoff.models.counts.reverse.drawing import draw_unreported
+from runoff.models.counts.reverse.features import describe, encode
+from runoff.models.counts.reverse.hazard import AnyRisk, Hazard
+from runoff.models.counts.reverse.occurrence import Occurrence, estimate
+from runoff.models.counts.reverse.sample import Sample, build_sample, clocks
+from runoff.models.counts.square import Square, commonest, group_numbers
+from runoff.models.counts.unreported import CountFit, Unreported
+from runoff.models.exhibit import Exhibit
+from runoff.models.features.traits import traits_of
+from runoff.models.forecast import Simulation
+
+MOST_CHECKED_ORIGINS = 60
+FEWEST_EXPECTED = 1.0
+
+
+class Check(Learned):
+    """The fitted square of the commonest kinds of claim, and the reports that it was fitted to."""
+
+    as_of: date
+    grid: str
+    groups: tuple[str, ...]
+    fitted: StoredArray
+    actual: StoredArray
+    counted: StoredArray
+
+
+class ReverseCounts(CountFit):
+    """A hazard, and how far counts scatter about it. Volumes come from the snapshot it values."""
+
+    kind = "reverse-counts"
+
+    grid: str
+    resolution: str
+    pooling: int
+    hazard: Hazard
+    dispersion: float = 1.0
+    measures: dict[str, float]
+    check: Check | None = None
+
+    def parameters(self) -> dict[str, str]:
+        return {
+            "learner": self.hazard.risk.learner if self.hazard.risk else "none",
+            "covariates": ", ".join(each.name for each in self.hazard.features),
+            "resolution": self.resolution,
+            "pooling": str(self.pooling),
+        }
+
+    def metrics(self) -> dict[str, float]:
+        own = self.hazard.risk.metrics() if self.hazard.risk else {}
+        longest = float(self.hazard.longest)
+        return self.measures | own | {"dispersion": self.dispersion, "longest_delay": longest}
+
+    def exhibits(self) -> tuple[Exhibit, ...]:
+        if self.check is None:
+            return ()
+        check, risk = self.check, self.hazard.risk
+        fitted = Square(check.as_of, Grid.parse(check.grid), check.groups, check.fitted)
+        errors = plots.error_exhibit(
+            "reporting-residuals",
+            "Past reports against the fitted hazard",
+            "Each point is an accident and development period. Errors should scatter evenly "
+            "about zero, mostly within 2. A run by report period shows a change in handling that "
+            "the hazard cannot follow.",
+            Square(fitted.as_of, fitted.grid, ("all",), _to_rows(fitted, check.actual)[None]),
+            check.actual,
+            check.counted > 0,
+        )
+        own = risk.exhibits(self.hazard.features) if risk else ()
+        return (plots.factor_exhibit(fitted), errors, *own)
+
+    def occurrence(self, snapshot: Snapshot) -> Occurrence:
+        """The rates at which the snapshot's kinds of claim happened."""
+        return estimate(self.hazard, Grid.parse(self.resolution), self.pooling, snapshot)
+
+    def labels(self, snapshot: Snapshot) -> pl.Series:
+        """Each claim's covariates in words."""
+        traits = traits_of(snapshot.claims, snapshot.covariates)
+        return describe(self.hazard.features, traits, snapshot.claims.height)
+
+    def square(self, snapshot: Snapshot, grid: Grid, most_groups: int) -> Square:
+        """Expected reports on any grid, for the commonest sets of covariates and for the rest."""
+        labels, occurrence = self.labels(snapshot), self.occurrence(snapshot)
+        groups = commonest(labels, most_groups)
+        group = group_numbers(labels, groups)[occurrence.typical]
+        return Square(snapshot.as_of, grid, groups, occurrence.square(grid, group, len(groups)))
+
+    def delay_crps(self, later: Snapshot, rows: IntArray) -> float:
+        """The mean CRPS, in days, of these claims' delays under their own distribution (3.8)."""
+        resolution = Grid.parse(self.resolution)
+        traits = traits_of(later.claims, later.covariates)
+        age, delay = clocks(later.claims, resolution, later.as_of)
+        matrix = encode(self.hazard.features, traits, resolution.ends(later.as_of, -age))[rows]
+        return float(self.hazard.crps(matrix, delay[rows]).mean() * resolution.years * DAYS_A_YEAR)
+
+    def draw(self, recipe: Recipe, snapshot: Snapshot, simulation: Simulation) -> Unreported:
+        grid = Grid.parse(self.grid)
+        return draw_unreported(
+            self.hazard,
+            self.occurrence(snapshot),
+            self.dispersion,
+            grid if grid.years > MONTH.years else MONTH,
+            snapshot,
+            simulation,
+            recipe.parameter_uncertainty,
+        )
+
+
+def fit_with(
+    learn: Callable[[ReverseHazards, Sample], AnyRisk],
+    recipe: Recipe,
+    snapshot: Snapshot,
+    grid: Grid,
+) -> ReverseCounts:
+    """Fit the risk and its baseline, then measure the fit on the past triangle."""
+    sample = build_sample(recipe.reverse, snapshot)
+    hazard = Hazard.of(sample, learn(recipe.reverse, sample) if sample.features else None)
+    model = ReverseCounts(
+        grid=str(grid),
+        resolution=str(sample.resolution),
+        pooling=recipe.reverse.pooling,
+        hazard=hazard,
+        measures=losses(sample, hazard),
+        notes=sample.notes,
+    )
+    if hazard.longest == 0:
+        return model
+    fitted = model.square(snapshot, _checking_grid(snapshot, sample.resolution), plots.MOST_LINES)
+    fitted = fitted.resized(min(fitted.cells.shape[1], MOST_CHECKED_ORIGINS), fitted.cells.shape[2])
+    actual = Square.of_claims(snapshot.as_of, fitted.grid, snapshot.claims)
+    reports = actual.resized(*fitted.total.shape).total
+    starts = fitted.grid.ends(snapshot.as_of, fitted.period[:, :1] - 1) + 1
+    counted = ~fitted.is_future & (starts >= np.datetime64(snapshot.complete_from or date.min))
+    check = Check(
+        as_of=snapshot.as_of,
+        grid=str(fitted.grid),
+        groups=fitted.groups,
+        fitted=fitted.cells,
+        actual=reports,
+        counted=counted,
+    )
+    dispersion = _dispersion(_to_rows(fitted, reports), reports, counted)
+    return model.model_copy(
+        update={"dispersion": dispersion, "check": check if recipe.diagnostics else None}
+    )
+
+
+def losses(sample: Sample, hazard: Hazard) -> dict[str, float]:
+    """Minus the log-likelihood a report: in sample, held out, and held out with no covariates."""
+    log_risks = np.log(hazard.risks(sample.matrix))
+    measures = {"loss": sample.whole.loss(log_risks[0]) / max(sample.whole.events, 1)}
+    if events := sum(fold.held_out.events for fold in sample.folds):
+        pairs = list(zip(sample.folds, log_risks[1:], strict=True))
+        measures["held_out_loss"] = sum(f.held_out.loss(x) for f, x in pairs) / events
+        measures["held_out_loss_plain"] = sum(f.held_out.loss(0 * x) for f, x in pairs) / events
+    return measures
+
+
+def _checking_grid(snapshot: Snapshot, resolution: Grid) -> Grid:
+    """Quarters; or months where the history is short, or years where the dates are no finer."""
+    years = (snapshot.as_of - snapshot.claims["accident_date"].to_numpy().min().item()).days / 365
+    wanted = MONTH if years < 2 else QUARTER
+    return wanted if wanted.years >= resolution.years else resolution
+
+
+def _to_rows(fitted: Square, actual: FloatArray) -> FloatArray:
+    """The fitted past, scaled to each accident period's own reports: only delays are checked."""
+    past = fitted.total * ~fitted.is_future
+    return past * actual.sum(axis=1, keepdims=True) / np.maximum(past.sum(1, keepdims=True), 1e-9)
+
+
+def _dispersion(fitted: FloatArray, actual: FloatArray, counted: np.ndarray) -> float:
+    """Pearson's estimate, and at least 1."""
+    cells = counted & (fitted >= FEWEST_EXPECTED)
+    spare = cells.sum() - cells.any(axis=0).sum() - cells.any(axis=1).sum() + 1
+    if spare < 3:
+        return 1.0
+    return max(float(((actual - fitted)[cells] ** 2 / fitted[cells]).sum() / spare), 1.0)

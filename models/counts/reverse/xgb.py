@@ -1,0 +1,12 @@
+"""`reverse-xgb`: the reverse-time hazard by boosted trees."""
+
+from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.counts.reverse import trees
+from runoff.models.counts.reverse.model import ReverseCounts, fit_with
+
+
+def fit(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> ReverseCounts:
+    """Learn how claims are reported."""
+    return fit_with(trees.learn, recipe, snapshot, grid)
