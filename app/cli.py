@@ -10,6 +10,8 @@ from runoff.data_contracts.errors import InputError
 # Each name is a module of `runoff.commands` with a function `command`.
 COMMANDS = (
     "demo",
+    "init",
+    "validate",
     "reserve",
     "triangle",
     "generate",

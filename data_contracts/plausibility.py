@@ -119,7 +119,7 @@ def _giveaways(ledger: Ledger) -> Iterator[Finding]:
     )
     for column in ledger.covariates[sample["position"]]:
         reason = _gives_away(sample.with_columns(value=column))
-        if not reason and _GIVEAWAY_NAME.search(name_key(column.name)):
+        if not reason and is_named_like_an_outcome(column.name):
             reason = "is named like something that is known only later"
         if reason:
             yield _warning(
@@ -128,6 +128,11 @@ def _giveaways(ledger: Ledger) -> Iterator[Finding]:
                 "it was known when the claim was reported, leave it out of covariates under "
                 "[ledger].",
             )
+
+
+def is_named_like_an_outcome(name: str) -> bool:
+    """Whether a column's name suggests something that is known only once the claim is over."""
+    return bool(_GIVEAWAY_NAME.search(name_key(name)))
 
 
 def _gives_away(claims: pl.DataFrame) -> str | None:

@@ -3,12 +3,15 @@
 import json
 import uuid
 from datetime import date, datetime
+from pathlib import Path
 
-from runoff.data_contracts.extract import Extract
-from runoff.data_contracts.findings import ContractError, Verdict, failing_rows
+from runoff.data_contracts.errors import InputError
+from runoff.data_contracts.extract import Extract, read_extract
+from runoff.data_contracts.findings import ContractError, Finding, Verdict, failing_rows
+from runoff.data_contracts.settings import load_settings
 from runoff.data_contracts.validation import Validation, validate
 from runoff.tasks import files
-from runoff.tasks.reports.quality import quality_page
+from runoff.tasks.reports.quality import quality_page, verdict_text
 
 PAGE, REJECTED, FLAGGED, CONTRACT = "quality.html", "rejected.csv", "flagged.csv", "contract.json"
 QUALITY_FILES = (PAGE, REJECTED, FLAGGED, CONTRACT)
@@ -38,9 +41,32 @@ def quality_files(validation: Validation, as_of: date) -> dict[str, str]:
     return _files(validation.verdict, validation, as_of)
 
 
-def failure_files(error: ContractError) -> dict[str, str]:
-    """The same files for a ledger that did not."""
-    return _files(error.verdict, None, None)
+def inspect_ledger(ledger: Path, as_of: date | None, out: Path | None) -> str:
+    """Validate, write the quality files whether it passes or not, and give the verdict."""
+    folder = out or files.home() / "quality"
+    files.check_replaceable(folder, QUALITY_FILES)
+    try:
+        validation = validate(read_extract(load_settings(ledger)))
+    except ContractError as error:
+        _write(folder, _files(error.verdict, None, None))
+        where = f"Every rejected row is in {folder / REJECTED}\n" if len(error.rejected) else ""
+        message = f"{error}\n{where}Data-quality page: {folder / PAGE}"
+        raise ContractError(message, error.verdict) from None
+    except InputError as error:
+        # Or the page of an earlier ledger would stand there as if it were this one's.
+        if (folder / PAGE).exists():
+            verdict = Verdict((Finding("reading", "error", str(error)),), (), (), {})
+            _write(folder, _files(verdict, None, None))
+        raise
+    as_of = as_of or validation.ledger.last_date
+    _write(folder, quality_files(validation, as_of))
+    return f"{verdict_text(validation, as_of)}\nData-quality page: {folder / PAGE}"
+
+
+def _write(folder: Path, texts: dict[str, str]) -> None:
+    with files.whole_folder(folder, QUALITY_FILES) as draft:
+        for name, text in texts.items():
+            (draft / name).write_text(text, encoding="utf-8")
 
 
 def _files(verdict: Verdict, validation: Validation | None, as_of: date | None) -> dict[str, str]:

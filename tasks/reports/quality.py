@@ -1,5 +1,6 @@
-"""The data-quality page."""
+"""The data-quality page, and its summary for the terminal."""
 
+from dataclasses import astuple
 from datetime import date
 from typing import Any
 
@@ -8,9 +9,39 @@ import polars as pl
 from runoff.data_contracts import plausibility
 from runoff.data_contracts.findings import Verdict
 from runoff.data_contracts.validation import Validation
-from runoff.tasks.reports.pages import render
+from runoff.tasks.reports.pages import money, render
 
 EXAMPLE_ROWS = 3
+
+
+def verdict_text(validation: Validation, as_of: date) -> str:
+    """A few lines on a ledger that passed: the verdict, the reconciliation and the warnings."""
+    claims = validation.ledger.as_of(as_of).claims
+    reconciliation = validation.reconcile(as_of)
+    quarantined = sum(line.quarantined for line in reconciliation.rows.values())
+    verdict = f"Valid without its quarantined rows ({quarantined:,})" if quarantined else "Valid"
+    lines = [(f"{name} rows", line, 0) for name, line in reconciliation.rows.items()]
+    table = [
+        ("", "read", "used", "later", "quarantined"),
+        *(
+            (name, *(money(figure, digits) for figure in astuple(line)))
+            for name, line, digits in (*lines, ("paid", reconciliation.paid, 2))
+        ),
+    ]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join(
+        [
+            f"{verdict}: {claims.height:,} claims at {as_of}, {claims['is_open'].sum():,} open.",
+            "",
+            *(
+                "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+                for row in table
+            ),
+            "",
+            *(f"The control total for {each.name} matches." for each in reconciliation.controls),
+            *(f"- {warning}" for warning in validation.warnings(as_of)),
+        ]
+    )
 
 
 def quality_page(verdict: Verdict, validation: Validation | None, as_of: date | None) -> str:
