@@ -1,6 +1,6 @@
 """Amounts as people write them: `1.234,56`, `1 234,56`, `(250.00)`, `250.00-`, `€1,200`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import polars as pl
@@ -9,6 +9,7 @@ from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.tables import Table
 
 Mark = Literal[".", ","]
+Place = Callable[[int], str]
 MARKS: tuple[Mark, ...] = (".", ",")
 
 # How statistics packages and databases write an empty cell.
@@ -83,9 +84,9 @@ def decimal_mark(table: Table, column: str, others: Sequence[str] = ()) -> Mark:
     if open_rows.is_empty():
         return "."
     value = text[open_rows[0]]
-    if table.format == "workbook" and text.gather(open_rows).cast(float, strict=False).count():
-        return "."  # A cell that holds a number, which reaches us written with a point.
     for other in others:
+        if table.format == "text" and table.cells[other].dtype.is_float():
+            return "."
         if table.cells[other].dtype == pl.String:
             point, comma = _votes(table.cells[other])
             if point or comma:
@@ -98,19 +99,25 @@ def decimal_mark(table: Table, column: str, others: Sequence[str] = ()) -> Mark:
     )
 
 
-def parse_numbers(cells: pl.Series, mark: Mark = ".") -> pl.Series:
-    """Each cell as a float, or null where it is empty or no number."""
+def parse_numbers(cells: pl.Series, mark: Mark = ".", place: Place | None = None) -> pl.Series:
+    """Each cell as a float, or null where it is empty or no number.
+
+    Given the `place` of each row, it refuses a column that names two currencies.
+    """
     if cells.dtype.is_temporal():
         return pl.repeat(None, len(cells), dtype=pl.Float64, eager=True)
     if cells.dtype != pl.String:
-        numbers = cells.cast(pl.Float64)
+        numbers = cells.cast(pl.Float64).rechunk()
     else:
         plain = cells if mark == "." else cells.str.replace_many([",", "."], [".", "?"])
-        numbers = plain.cast(pl.Float64, strict=False)
+        numbers = plain.cast(pl.Float64, strict=False).rechunk()
         if numbers.null_count() > cells.null_count():
             rest = (numbers.is_null() & cells.is_not_null()).arg_true()
-            numbers = numbers.scatter(rest, _parse_written(cells.gather(rest), mark))
-    is_usable = numbers.abs() < LARGEST
+            written = cells.gather(rest)
+            numbers = numbers.scatter(rest, _parse_written(written, mark))
+            if place:
+                _check_one_currency(written, rest, place)
+    is_usable = numbers.is_between(-LARGEST, LARGEST)
     return numbers if is_usable.all() else numbers.set(~is_usable.fill_null(True), None)
 
 
@@ -121,25 +128,28 @@ def _parse_written(text: pl.Series, mark: Mark) -> pl.Series:
     return _taken_apart(text).select(pl.when("is_negative").then(-size).otherwise(size)).to_series()
 
 
-def check_one_currency(table: Table, column: str) -> None:
-    """Refuse a column that names two currencies."""
-    text = table.cells[column]
-    if text.dtype != pl.String:
-        return
+def _check_one_currency(text: pl.Series, rows: pl.Series, place: Place) -> None:
     same = {"EUR": "€", "GBP": "£", "USD": "$", "US$": "$"}
     signs = text.str.extract(f"({_CURRENCY})").replace(same)
     found = signs.drop_nulls().unique(maintain_order=True)
     if len(found) > 1:
         raise InputError(
-            f"{table.place((signs == found[1]).arg_true()[0], column)}: the amounts are in both "
-            f"{found[0]} and {found[1]}. Convert them to one currency."
+            f"{place(rows.filter(signs == found[1])[0])}: the amounts are in both {found[0]} and "
+            f"{found[1]}. Convert them to one currency."
         )
+
+
+def column_numbers(
+    table: Table, column: str, mark: Mark | None = None, others: Sequence[str] = ()
+) -> pl.Series:
+    """A column as floats, null where a cell is empty or no number."""
+    mark = mark or decimal_mark(table, column, others)
+    return parse_numbers(table.cells[column], mark, lambda row: table.place(row, column))
 
 
 def read_numbers(table: Table, column: str, mark: Mark | None = None) -> pl.Series:
     """A column as floats, null where a cell is empty. Any other cell is refused."""
-    cells = table.cells[column]
-    check_one_currency(table, column)
-    numbers = parse_numbers(cells, mark or decimal_mark(table, column, table.cells.columns))
-    table.refuse(numbers.is_null() & ~is_missing(cells), column, "a number such as 1234.56")
+    numbers = column_numbers(table, column, mark, table.cells.columns)
+    is_bad = numbers.is_null() & ~is_missing(table.cells[column])
+    table.refuse(is_bad, column, "a number such as 1234.56")
     return numbers.alias(column)

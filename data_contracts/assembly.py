@@ -2,6 +2,7 @@
 
 from datetime import date, timedelta
 
+import numpy as np
 import polars as pl
 
 from runoff.data_contracts import covariates
@@ -150,21 +151,38 @@ def canonical_transactions(
         claim_rows = claim_rows.drop("date")
     if is_loss_run and by_type:
         events = events.with_columns(pl.col("is_open").max().over("key"))
-    events = events.select(*TRANSACTION_SCHEMA, key=pl.col("key") * 2)
-    if "close_date" in claim_rows.columns:
-        closings = _closings(claim_rows).with_columns(
-            paid=pl.lit(0.0), is_opening_balance=False, key=claim_day() * 2 + 1
+    if "close_date" not in claim_rows.columns:
+        return events.select(*TRANSACTION_SCHEMA).rechunk()
+    closings = by_key(
+        _closings(claim_rows).with_columns(
+            paid=pl.lit(0.0), is_opening_balance=False, key=claim_day()
         )
-        closings = by_key(completed(closings, TRANSACTION_SCHEMA).select(events.columns))
-        events = events.merge_sorted(closings, "key")
-    return events.drop("key").rechunk()
+    )
+    # Each closing goes after the events of its day.
+    places = np.searchsorted(events["key"].to_numpy(), closings["key"].to_numpy(), "right")
+    positions = np.arange(events.height + closings.height, dtype=np.uint32)
+    order = pl.Series(np.insert(positions[: events.height], places, positions[events.height :]))
+    columns = []
+    for name, kind in TRANSACTION_SCHEMA.items():
+        parts = [
+            each.get_column(name, default=pl.Series(dtype=kind).clear(each.height))
+            for each in (events, closings)
+        ]
+        is_empty = not any(part.count() for part in parts)
+        column = (
+            pl.Series(dtype=kind).clear(len(order))
+            if is_empty
+            else pl.concat(parts, rechunk=True).gather(order)
+        )
+        columns.append(column.alias(name))
+    return pl.DataFrame(columns)
 
 
 def canonical_policies(
     rows: pl.DataFrame, records: Records, settings: LedgerSettings
 ) -> tuple[pl.DataFrame, list[str]]:
     """The policies in order, with exposure in years where none is given, and notes."""
-    rows = completed(rows, pl.Schema({"exposure": pl.Float64})).sort("policy_id", "start_date")
+    rows = completed(rows, pl.Schema({"exposure": pl.Float64}))
     years = ((pl.col("end_date") - pl.col("start_date")).dt.total_days() + 1) / DAYS_A_YEAR
     policies = rows.select(
         "policy_id", "start_date", "end_date", pl.col("exposure").fill_null(years)

@@ -1,5 +1,6 @@
 """Tables inside binary files: workbooks, Parquet and DuckDB."""
 
+import re
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,17 @@ from runoff.data_contracts import limits
 from runoff.data_contracts.delimited import Cells
 from runoff.data_contracts.errors import InputError, suggest
 from runoff.data_contracts.headers import SEARCH_ROWS, header_position, matches, name_key
+
+_FORMULA_WITHOUT_RESULT = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+)
+_CELL_ERRORS = {
+    "Div0": "#DIV/0!",
+    "NA": "#N/A",
+    "Name": "#NAME?",
+    "Ref": "#REF!",
+    "Value": "#VALUE!",
+}
 
 
 @contextmanager
@@ -47,8 +59,38 @@ def _workbook(path: Path) -> Any:
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             size = sum(part.file_size for part in archive.infolist())
-        limits.check_decompressed(path.name, size, path.stat().st_size)
+            limits.check_decompressed(path.name, size, path.stat().st_size)
+            names = archive.namelist()
+            if not {"[Content_Types].xml", "content.xml"} & set(names):
+                raise InputError(f"{path.name} is a zip archive, not a workbook. Unpack it first.")
+            for name in names:
+                if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+                    _check_sheet_text(path.name, archive.read(name))
     return fastexcel.read_excel(path.read_bytes())
+
+
+def _check_sheet_text(name: str, sheet: bytes) -> None:
+    """Refuse what the reader would take for an empty cell, or would run out of memory on."""
+    if b"</f>" in sheet and (match := _FORMULA_WITHOUT_RESULT.search(sheet)):
+        raise InputError(
+            f"{name}: the formula in cell {match[1].decode()} has no stored result. Open the "
+            "workbook in a spreadsheet program and save it."
+        )
+    # The reader lays out every cell of the rectangle in use, however few are filled.
+    far = re.findall(rb'<c r="([A-Z]{2,3})\d+"[^>]*(?<!/)>', sheet)
+    letters = max(set(far), key=lambda each: (len(each), each), default=b"Z")
+    columns = sum((code - 64) * 26**place for place, code in enumerate(reversed(letters)))
+    last = re.match(
+        rb'<c r="[A-Z]+(\d+)', sheet[sheet.rfind(b'<c r="', 0, sheet.rfind(b"<v>")) :][:30]
+    )
+    limits.check_shape(name, 0, columns)
+    if last and columns * int(last[1]) > limits.SHEET_CELLS:
+        raise InputError(
+            f"{name} has a sheet that reaches to column {letters.decode()} and row "
+            f"{int(last[1]):,}; "
+            f"the limit is {limits.SHEET_CELLS:,} cells. Delete any stray cells, or export it as "
+            "CSV."
+        )
 
 
 def sheet_names(path: Path) -> list[str]:
@@ -89,11 +131,46 @@ def _sheet_cells(path: Path, book: Any, name: str, expected: Collection[str]) ->
     limits.check_shape(path.name, sheet.height, sheet.width)
     if not (sheet.height and sheet.width):
         return None
-    grid = sheet.to_polars()
+    grid = _with_errors(sheet)
     top = grid.head(SEARCH_ROWS).rows()
     position = header_position(top, expected)
     lines = pl.int_range(position + 2, grid.height + 1, dtype=pl.UInt32, eager=True)
-    return Cells(list(top[position]), grid.slice(position + 1), lines)
+    body = grid.slice(position + 1)
+    # As text, the number 1.234 could be taken for a thousand and more, so ask what the cells hold.
+    doubtful = [column.name for column in body if _has_only_three_decimals(column)]
+    if doubtful:
+        typed = book.load_sheet(
+            name, header_row=None, skip_rows=position + 1, schema_sample_rows=None
+        ).to_polars()
+        body = body.with_columns(
+            typed[each]
+            for each in doubtful
+            if typed[each].dtype.is_float()
+            and typed[each].count() == body[each].count()
+            and typed.height == body.height
+        )
+    return Cells(list(top[position]), body, lines)
+
+
+def _has_only_three_decimals(text: pl.Series) -> bool:
+    marked = text.filter(text.str.contains(".", literal=True))
+    return len(marked) > 0 and marked.str.contains(r"^-?[1-9]\d{0,2}\.\d{3}$").all()
+
+
+def _with_errors(sheet: Any) -> pl.DataFrame:
+    """The sheet's cells, with `#REF!` and its like as text: the reader leaves them empty."""
+    batch, faults = sheet.to_arrow_with_errors()
+    columns = pl.DataFrame(batch).get_columns()
+    found: dict[tuple[int, str], list[int]] = {}
+    for fault in faults.errors if faults else ():
+        row, column = fault.offset_position
+        kind = re.search(r"Error\((\w+)\)", fault.detail)
+        found.setdefault((column, _CELL_ERRORS.get(kind[1] if kind else "", "#ERROR")), []).append(
+            row
+        )
+    for (column, text), rows in found.items():
+        columns[column] = columns[column].scatter(rows, text)
+    return pl.DataFrame(columns)
 
 
 @contextmanager

@@ -117,7 +117,7 @@ class DateColumn:
             days = cells.cast(pl.Date)
         else:
             cells = cells.cast(pl.String)
-            days = cells.str.to_date("%Y-%m-%d", strict=False, cache=False)
+            days = cells.str.to_date("%Y-%m-%d", strict=False, cache=False).rechunk()
             # The format also takes "09-01-12" for the year 9.
             if (is_early := days < date(1000, 1, 1)).any():
                 days = days.set(is_early.fill_null(False), None)

@@ -7,7 +7,7 @@ import io
 import re
 import zlib
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 
@@ -16,7 +16,7 @@ import polars as pl
 
 from runoff.data_contracts import limits
 from runoff.data_contracts.errors import InputError
-from runoff.data_contracts.headers import SEARCH_ROWS, filled, header_position, matches
+from runoff.data_contracts.headers import SEARCH_ROWS, filled, header_position, matches, name_key
 
 SEPARATORS = ("\t", ";", "|", ",")
 _MARKS = (
@@ -44,7 +44,11 @@ class Cells:
 
 
 def read_delimited(
-    path: Path, expected: Collection[str], encoding: str | None, separator: str | None
+    path: Path,
+    expected: Collection[str],
+    encoding: str | None,
+    separator: str | None,
+    amounts: Collection[str],
 ) -> Cells:
     """Read a text file, gzipped or not. The encoding and the separator are found if not given."""
     name = path.name
@@ -56,13 +60,14 @@ def read_delimited(
         raise InputError(f"{name} is empty. Export it again.")
     separator, header, header_end = _find_header(name, sample, expected, separator)
     limits.check_shape(name, 0, len(header))
-    cells = _split_regular(content, separator, header, header_end) or _split_any(
-        name, content, separator, header, header_end
+    floats = _plain_amounts(content, separator, header, header_end, amounts)
+    cells = (
+        (_split_regular(content, separator, header, header_end, floats) if floats else None)
+        or _split_regular(content, separator, header, header_end, ())
+        or _split_any(name, content, separator, header, header_end)
     )
     is_trimmed = cells.is_trimmed and content.isascii()
-    return Cells(
-        cells.header, cells.body, cells.lines, cells.malformed, notes + cells.notes, is_trimmed
-    )
+    return replace(cells, notes=notes + cells.notes, is_trimmed=is_trimmed)
 
 
 def _unpacked(path: Path) -> bytes:
@@ -174,8 +179,37 @@ def _count(content: bytes, start: int, stop: int, character: str) -> int:
     return sum(int(np.count_nonzero(block == ord(character))) for block in blocks)
 
 
+def _plain_amounts(
+    content: bytes,
+    separator: str,
+    header: list[str | None],
+    header_end: int,
+    names: Collection[str],
+) -> list[int]:
+    """In a large file, the columns of amounts that are worth trying to read as floats at once.
+
+    Their first values must show that the decimal mark is a point.
+    """
+    if len(content) <= _SAMPLE_BYTES:
+        return []
+    lines = content[: _SAMPLE_BYTES // 8].decode(errors="ignore").split("\n")[header_end:-1]
+    rows = [cells for line in lines if len(cells := line.rstrip().split(separator)) == len(header)]
+    keys = {name_key(name) for name in names}
+    return [
+        position
+        for position, cells in enumerate(zip(*rows, strict=True))
+        if name_key(header[position] or "") in keys
+        and all(re.fullmatch(r"-?\d*\.?\d*", cell) for cell in cells)
+        and any(re.search(r"\.(\d\d?|\d{4,})$", cell) for cell in cells)
+    ]
+
+
 def _split_regular(
-    content: bytes, separator: str, header: list[str | None], header_end: int
+    content: bytes,
+    separator: str,
+    header: list[str | None],
+    header_end: int,
+    floats: Collection[int],
 ) -> Cells | None:
     """The quick way, for a file in which every line is one full row. None for any other."""
     start, stop = 0, len(content)
@@ -191,7 +225,10 @@ def _split_regular(
             has_header=False,
             skip_lines=header_end,
             separator=separator,
-            infer_schema=False,
+            schema={
+                f"column_{at}": pl.Float64 if at in floats else pl.String
+                for at in range(len(header))
+            },
         )
     except pl.exceptions.PolarsError:
         return None
@@ -199,10 +236,12 @@ def _split_regular(
     if body.width != len(header) or body.height < rows:
         return None
     body = body.head(rows)
+    if not all(body.to_series(at).is_finite().all() for at in floats):
+        return None
     separators = _count(content, start, stop, separator)
     is_quoted = content.find(b'"', start) >= 0
     if is_quoted:
-        text = pl.all().str
+        text = pl.col(pl.String).str
         if any(body.select(text.contains('["\n]').any()).row(0)):
             return None
         separators -= sum(body.select(text.count_matches(separator, literal=True).sum()).row(0))

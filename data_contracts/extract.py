@@ -21,6 +21,11 @@ from runoff.data_contracts.settings import Columns, LedgerSettings, Settings
 from runoff.data_contracts.sources import WORKBOOK_SUFFIXES, Source
 from runoff.data_contracts.tables import Table, read_table, table_from_frame
 
+_FIELDS_OF = {
+    "claims": fields.CLAIM_FIELDS,
+    "transactions": fields.EVENT_FIELDS,
+    "policies": fields.POLICY_FIELDS,
+}
 _CLAIM_KEYS = (("claim_id",), ("accident_date",), ("report_date",))
 _EVENT_KEYS = (("claim_id",), ("date",), fields.PAID)
 _POLICY_KEYS = (("policy_id",), ("start_date",), ("end_date",))
@@ -112,6 +117,9 @@ def _expand(sources: Sequence[Source]) -> list[Source]:
 
 def _read(sources: Sequence[Source], role: str | None, ledger: LedgerSettings) -> list[Table]:
     expected = [name for field in Columns.model_fields for name in their_names(ledger, field)]
+    amounts = [
+        name for field in (*fields.PAID, *fields.RESERVES) for name in their_names(ledger, field)
+    ]
     expanded = _expand(sources)
     names = [source.path.name for source in expanded]
     tables = []
@@ -119,7 +127,12 @@ def _read(sources: Sequence[Source], role: str | None, ledger: LedgerSettings) -
         if ledger.sheet and not source.sheet and source.path.suffix.lower() in WORKBOOK_SUFFIXES:
             source = source.model_copy(update={"sheet": ledger.sheet})
         table = read_table(
-            source, expected, usual_name=role, encoding=ledger.encoding, separator=ledger.separator
+            source,
+            expected,
+            usual_name=role,
+            encoding=ledger.encoding,
+            separator=ledger.separator,
+            amounts=() if ledger.decimal == "," else amounts,
         )
         if names.count(source.path.name) > 1:
             table = replace(table, name=f"{source.path.parent.name}/{table.name}")
@@ -182,18 +195,14 @@ def _check_mapping_is_used(extract: Extract) -> None:
     records = extract.records.values()
     columns = [name for each in records for name in each.tables[0].cells.columns]
     for field, names in extract.settings.ledger.columns:
-        if names and not any(field in each.names[0] for each in records):
-            if any(each.tables[0].find(*names) for each in records):
-                home = "transactions" if field in fields.EVENT_FIELDS else "claims"
-                home = home if field in (*fields.EVENT_FIELDS, *fields.CLAIM_FIELDS) else "policies"
-                remedy = (
-                    f"It is read from the {home} table only: move it there, or remove the line."
-                )
-            else:
-                remedy = suggest(names[0], columns)
-            raise SettingsError(
-                f'[ledger.columns] {field} = "{names[0]}": no such column was found. {remedy}'
-            )
+        homes = [name for name, own in _FIELDS_OF.items() if field in own]
+        is_found = any(table.find(*names) for each in records for table in each.tables)
+        if not names or (is_found and any(field in each.names[0] for each in records)):
+            continue
+        problem = f"no such column was found. {suggest(names[0], columns)}"
+        if is_found:
+            problem = f"it is read from the {homes[0]} only. Move the column, or remove the line."
+        raise SettingsError(f'[ledger.columns] {field} = "{names[0]}": {problem}')
 
 
 def _inflation(settings: Settings) -> Inflation:

@@ -87,11 +87,9 @@ def _numbers(
 ) -> tuple[pl.Series, pl.Series]:
     cells = table.cells[name]
     if field == "limit":
-        cells = cells.set(as_text(cells).str.to_lowercase().is_in(_NO_LIMIT).fill_null(False), None)
-    values = amounts.parse_numbers(
-        cells, settings.decimal or amounts.decimal_mark(table, name, numeric)
-    )
-    amounts.check_one_currency(table, name)
+        is_unlimited = as_text(cells).str.to_lowercase().is_in(_NO_LIMIT)
+        cells = cells.set(is_unlimited.fill_null(False), None)
+    values = amounts.column_numbers(table, name, settings.decimal, numeric)
     return values, _unreadable(cells, values)
 
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 # How far down a file the header may be.
 SEARCH_ROWS = 100
@@ -10,6 +11,7 @@ SEARCH_ROWS = 100
 Row = Sequence[str | None]
 
 
+@lru_cache(maxsize=10_000)
 def name_key(name: str) -> str:
     """What is left of a name without case, spaces and punctuation.
 
@@ -22,7 +24,7 @@ def name_key(name: str) -> str:
 
 def matches(row: Row, expected: Collection[str]) -> int:
     """How many of the expected names this row holds."""
-    return len({name_key(cell) for cell in row if cell} & {name_key(name) for name in expected})
+    return len({name_key(cell) for cell in row if cell} & set(map(name_key, expected)))
 
 
 def filled(row: Row) -> int:

@@ -9,6 +9,7 @@ from runoff.data_contracts import fields, money
 from runoff.data_contracts.settings import LedgerSettings
 
 _BALANCES = ("cumulative_paid", "case_reserve", "incurred")
+_MARKS = ("is_repeat", "is_rival", "is_guessed")
 _DAY_BITS = 17  # Holds every day from 1900 to 2200.
 _FIRST_DAY = (date(1900, 1, 1) - date(1970, 1, 1)).days
 
@@ -51,20 +52,27 @@ def in_order(rows: pl.DataFrame, by_type: bool) -> pl.DataFrame:
     `is_repeat` marks a row that equals an earlier one, `is_rival` each of several rows of one day
     that differ in a balance, and `is_guessed` those of them whose order nothing in the file gives.
     """
-    rows = by_key(rows.with_columns(key=claim_day()))
-    key = pl.col("key")
-    shares_day = rows.select((key == key.shift()) | (key == key.shift(-1))).to_series().arg_true()
+    rows = by_key(rows.rechunk().with_columns(key=claim_day()))
+    keys = rows["key"].to_numpy()
+    is_same = np.append(keys[1:] == keys[:-1], False)
+    shares_day = pl.Series(np.flatnonzero(is_same | np.roll(is_same, 1)), dtype=pl.UInt32)
     rows = rows.with_columns(is_repeat=False, is_rival=False, is_guessed=False)
     if shares_day.is_empty():
         return rows
     tied = rows[shares_day]
     if "case_reserve" in rows.columns:
-        before = rows.select(pl.when(~is_first_of_claim).then(pl.col("case_reserve").shift()))
-        tied = tied.with_columns(reserve_before=before.to_series().gather(shares_day))
-    tied = _order_days(tied, _direction(rows), by_type)
-    return pl.DataFrame(
-        [column.rechunk().scatter(shares_day, tied[column.name]) for column in rows]
-    )
+        before = rows[shares_day.clip(1) - 1]
+        tied = tied.with_columns(
+            reserve_before=pl.when(claim == before["claim"]).then(before["case_reserve"])
+        )
+    tied = _order_days(tied.with_columns(position=shares_day), _direction(rows), by_type)
+    moved = tied.with_columns(target=shares_day).filter(pl.col("position") != pl.col("target"))
+    marks = [rows[name].rechunk().scatter(shares_day, tied[name]) for name in _MARKS]
+    if moved.height:
+        rows = pl.DataFrame(
+            [each.rechunk().scatter(moved["target"], moved[each.name]) for each in rows]
+        )
+    return rows.with_columns(*marks)
 
 
 def _direction(rows: pl.DataFrame) -> int:
@@ -179,4 +187,4 @@ def with_movements(rows: pl.DataFrame, settings: LedgerSettings) -> pl.DataFrame
 
 def _unsigned_zero(amounts: pl.Series) -> pl.Series:
     """`(0.00)` reads as minus zero, which would print, and so hash, differently."""
-    return amounts.zip_with(amounts != 0, amounts.abs())
+    return amounts.zip_with(amounts != 0, amounts.abs()) if (amounts == 0).any() else amounts

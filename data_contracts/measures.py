@@ -3,11 +3,12 @@
 from datetime import date, timedelta
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
 from runoff.data_contracts import fields
 from runoff.data_contracts.assembly import previous_evaluation
-from runoff.data_contracts.history import claim, is_first_of_claim
+from runoff.data_contracts.history import claim, is_first_of_claim, same_as_previous
 from runoff.data_contracts.records import Records
 
 # An extract was appended twice if this share of its rows are copies, or this many in a row.
@@ -15,14 +16,17 @@ _COPIED_SHARE, _COPIED_RUN, _FEWEST_COPIES = 0.3, 50, 3
 # A payment is outsize at this multiple of the payment that only one in a thousand exceeds.
 _OUTSIZE, _FEWEST_PAYMENTS = 100, 100
 _YEARS_OF_PAYMENTS = timedelta(days=730)
+_DECADE = timedelta(days=3653)
 _SAMPLE = 200_000
 
 day = pl.col("date")
 
 
 def with_repeated_keys(rows: pl.DataFrame, records: Records, keys: list[str]) -> pl.DataFrame:
-    """Mark rows that share a key. Of exact copies one is kept; of rows that differ, none."""
-    if rows.select(keys).n_unique() == rows.height:
+    """Sort by key and mark rows that share one. Of exact copies one is kept; of others, none."""
+    if len(keys) > 1 or not rows[keys[0]].is_sorted():
+        rows = rows.sort(*keys, "row")
+    if not rows.select(same_as_previous(keys).any()).item():
         return rows.with_columns(is_repeated_key=False)
     content = records.values.drop("row").hash_rows()
     if records.others.width:
@@ -60,14 +64,20 @@ def with_policy_references(claims: pl.DataFrame, policies: pl.DataFrame | None) 
 
 
 def claim_numbers(ids: pl.Series, known: pl.Series) -> pl.Series:
-    """The position of each id among the known ones, or null."""
-    starts = ids.ne_missing(ids.shift())
-    # Files are mostly in order of claim, and then one look-up serves a whole run of rows.
-    is_in_runs = ids.null_count() == 0 and 2 * starts.sum() < len(ids)
-    wanted = (ids.filter(starts) if is_in_runs else ids).to_frame("id")
-    numbered = known.to_frame("id").with_row_index("claim")
-    numbers = wanted.join(numbered, on="id", how="left", maintain_order="left")["claim"]
-    return numbers.rechunk().gather(starts.cum_sum() - 1) if is_in_runs else numbers
+    """The position of each id among the known ones, which are sorted, or null."""
+    runs = ids.rle().struct.unnest()
+    wanted, known = runs["value"], known.rechunk()
+    if known.is_empty() or ids.is_empty():
+        return pl.repeat(None, len(ids), dtype=pl.UInt32, eager=True)
+    # Files are mostly in order of claim, and then one quick search serves a whole run of rows.
+    if 2 * len(wanted) < len(ids) or known.hash().n_unique() < len(known):
+        numbers = known.search_sorted(wanted).clip(upper_bound=len(known) - 1)
+    else:
+        by_hash = pd.Index(known.hash().to_numpy()).get_indexer(wanted.hash().to_numpy())
+        numbers = pl.Series(by_hash.clip(0), dtype=pl.UInt32)
+    found = np.where(known.gather(numbers).eq_missing(wanted), numbers.fill_null(0), len(known))
+    repeated = pl.Series(np.repeat(found.astype(np.uint32), runs["len"].to_numpy()))
+    return repeated.set(repeated == len(known), None) if found.max() == len(known) else repeated
 
 
 def with_claim_references(
@@ -78,7 +88,7 @@ def with_claim_references(
     is_lost = numbers.is_null() & rows["claim_id"].is_not_null()
     was_read = rows["claim_id"].is_in(all_ids.implode()) if is_lost.any() else is_lost
     return rows.with_columns(
-        *claims.select("accident_date", "report_date").select(pl.all().gather(numbers)),
+        *(claims[name].gather(numbers) for name in ("accident_date", "report_date")),
         claim=numbers,
         is_claim_only=False,
         is_unknown_claim=is_lost & ~was_read,
@@ -99,6 +109,8 @@ def is_claim_only(columns: list[str]) -> pl.Expr:
 def of_history(events: pl.DataFrame, evaluations: tuple[date, ...]) -> pl.DataFrame:
     """The ordered events, with the measures of the rules that look across rows."""
     measures = {"is_appended_again": appended_again(events)}
+    days = events["date"].gather_every(events.height // _SAMPLE + 1).sort()
+    measures["is_far_later"] = day > days[int(0.999 * (len(days) - 1))] + _DECADE
     movement = pl.col("movement")
     sizes = events["movement"].gather_every(events.height // _SAMPLE + 1).abs()
     sizes = sizes.filter(sizes > 0)

@@ -15,7 +15,8 @@ _LARGE = 1e9
 def to_units(amounts: pl.Series) -> Units:
     """Amounts as millionths, with zero for null."""
     values = amounts.fill_null(0.0).to_numpy()
-    units = np.rint(values * UNITS).astype(np.int64)
+    units = np.empty(len(values), np.int64)
+    np.rint(values * UNITS, out=units, casting="unsafe")
     if len(values) and max(values.max(), -values.min()) >= _LARGE:
         large = np.abs(values) >= _LARGE
         units[large] = np.rint(values[large] * 100).astype(np.int64) * _CENT
@@ -38,6 +39,11 @@ def total(units: Units) -> int:
 def cents(units: int) -> int:
     """Millionths rounded to the nearest cent."""
     return (units + _CENT // 2) // _CENT
+
+
+def rounding(amounts: pl.Series) -> int:
+    """What a sum of these amounts may be out by: half a cent, and as much for each huge one."""
+    return _CENT // 2 * (1 + int((amounts.abs() >= _LARGE).sum()))
 
 
 def _firsts(groups: NDArray[np.integer]) -> NDArray[np.intp]:

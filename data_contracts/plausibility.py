@@ -32,6 +32,9 @@ def remarks(extract: Extract, ledger: Ledger, events: pl.DataFrame) -> Iterator[
     records = extract.transactions or extract.claims
     if not events.is_empty():
         yield from _mistaken_amounts(records.name, records.names[0], events.head(_SAMPLE_ROWS))
+        if extract.settings.ledger.balances_by == "claim":
+            yield from _balances_by_type(records.name, events.head(_SAMPLE_ROWS))
+        yield from _current_status(records.name, records.names[0], events.head(_SAMPLE_ROWS))
     yield from _giveaways(ledger)
     if extract.transactions is None and not extract.is_one_table:
         yield _warning("no_transactions", "The ledger has no transactions, so nothing is paid.")
@@ -71,11 +74,12 @@ def _mistaken_amounts(file: str, names: dict[str, str], events: pl.DataFrame) ->
         .to_series()
     )
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
-    if field == "paid" and rises >= (_FEWEST_STEPS if falls else 3) and falls <= 0.1 * rises:
+    is_rising = rises >= (_FEWEST_STEPS if falls else 3) and falls <= 0.1 * rises
+    if field == "paid" and (is_rising or (not falls and len(steps) >= _FEWEST_STEPS)):
         yield _warning(
             "paid_looks_cumulative",
             f'{file}: "{names[field]}" {"hardly ever" if falls else "never"} falls within a claim, '
-            f"so it looks cumulative, but it is read as payments and added up. If it is a running "
+            "so it looks cumulative, but it is read as payments and added up. If it is a running "
             f'total, write cumulative_paid = "{names[field]}" under [ledger.columns].',
         )
     if field == "cumulative_paid" and falls >= max(_FEWEST_STEPS, 0.3 * (rises + falls)):
@@ -92,6 +96,44 @@ def _mistaken_amounts(file: str, names: dict[str, str], events: pl.DataFrame) ->
             "paid_is_negative",
             f'{file}: "{names[field]}" adds up to less than zero. Payments must be positive and '
             "recoveries negative: reverse the signs.",
+        )
+
+
+def _balances_by_type(file: str, events: pl.DataFrame) -> Iterator[Finding]:
+    """Totals for each head of damage, read as one total, jump up and down between the heads."""
+    if not {"cumulative_paid", "payment_type"} <= set(events.columns):
+        return
+    falls = events.filter(pl.col("movement") < 0)
+    within = events.select(
+        (pl.col("cumulative_paid").diff().over("claim", "payment_type") < 0).sum()
+    )
+    # Recoveries under a type of their own look the same, but that type never rises.
+    rising = events["payment_type"].filter(events["movement"] > 0).unique().implode()
+    between = int(falls["payment_type"].is_in(rising).sum())
+    if between > 3 * within.item():
+        yield _warning(
+            "balances_look_per_type",
+            f"{file}: the running total falls from one payment type to another, but hardly within "
+            'one. If each type has its own total, set balances_by = "payment_type" under [ledger].',
+        )
+
+
+def _current_status(file: str, names: dict[str, str], events: pl.DataFrame) -> Iterator[Finding]:
+    """A join with the claims puts today's status on every row, and closes each claim at once."""
+    if "status" not in names:
+        return
+    claims = events.group_by("claim").agg(
+        days=pl.col("date").filter(pl.col("movement") != 0).n_unique(),
+        ever_open=pl.col("is_open").any(),
+        ever_closed=(~pl.col("is_open")).any(),
+    )
+    closed = claims.filter("ever_closed", pl.col("days") > 1)
+    if closed.height >= 3 and not closed["ever_open"].any():
+        yield _warning(
+            "status_never_changes",
+            f'{file}: no claim goes from open to closed in "{names["status"]}", so it looks like '
+            "today's status on every row. It is read as the status after each row, which closes "
+            "claims too early. Remove the column and map close_date.",
         )
 
 
@@ -169,6 +211,11 @@ def features(ledger: Ledger, as_of: date) -> dict[str, int]:
     changes = status_changes(past)
     is_last = is_first_of_claim.shift(-1, fill_value=True)
     closed = changes.filter(is_last & ~pl.col("is_open")).select("claim")
+    held = (
+        past.select("claim", "case_reserve")
+        .drop_nulls()
+        .filter(is_last & (pl.col("case_reserve") > 0))
+    )
     paying = past.filter(pl.col("paid") != 0)
     after = paying.join_asof(
         changes,
@@ -182,6 +229,7 @@ def features(ledger: Ledger, as_of: date) -> dict[str, int]:
         "with recoveries": paying.filter(pl.col("paid") < 0)["claim"].n_unique(),
         "closed without payment": closed.join(paying, on="claim", how="anti").height,
         "paid after closing": after["claim"].n_unique(),
+        "closed with a case reserve": closed.join(held, on="claim", how="semi").height,
         "reopened": changes.filter("is_open")["claim"].n_unique(),
     }
 

@@ -121,7 +121,7 @@ def reconcile(
         _sum(ledger.transactions, day > as_of),
         _sum(paid.quarantined),
     ]
-    if abs(paid.read - sum(parts)) >= money.UNITS / 200 or any(
+    if abs(paid.read - sum(parts)) >= money.rounding(ledger.transactions["paid"]) or any(
         line.read != line.used + line.after + line.quarantined for line in lines.values()
     ):
         raise RuntimeError(

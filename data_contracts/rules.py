@@ -276,6 +276,13 @@ HISTORY = (
         "It counts in full: check its decimal mark.",
     ),
     _warning(
+        "stray_date",
+        "date",
+        pl.col("is_far_later"),
+        "a date more than ten years after nearly all others",
+        "Check the year: no valuation before that date counts the row.",
+    ),
+    _warning(
         "opening_balance",
         "date",
         pl.col("is_opening_balance"),
@@ -307,7 +314,22 @@ HISTORY = (
     ),
 )
 
-NAMES = tuple(dict.fromkeys(rule.name for rule in (*CLAIMS, *TRANSACTIONS, *HISTORY, *POLICIES)))
+# Judged on the ledger as a whole, in `plausibility.py`. Each is a warning unless it is raised.
+REMARKS = (
+    *(
+        "paid_looks_cumulative",
+        "cumulative_paid_falls",
+        "balances_look_per_type",
+        "paid_is_negative",
+    ),
+    *("status_never_changes", "covariate_gives_answer", "no_transactions", "no_closed_claims"),
+    "unused_columns",
+)
+
+NAMES = (
+    *dict.fromkeys(rule.name for rule in (*CLAIMS, *TRANSACTIONS, *HISTORY, *POLICIES)),
+    *REMARKS,
+)
 
 
 def adjusted(rules: tuple[Rule, ...], contract: Contract) -> list[Rule]:

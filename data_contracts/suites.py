@@ -9,14 +9,21 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.rules import Rule
 from runoff.data_contracts.settings import Expectation, Severity
 
+# Arguments that we set ourselves or, as with a row condition, that would be evaluated as code.
+_RESERVED = (
+    *("id", "meta", "severity", "result_format", "batch_id", "catch_exceptions", "windows"),
+    *("rendered_content", "row_condition", "condition_parser"),
+)
 _GX_SEVERITY = {"error": "critical", "warning": "warning"}
 
 
@@ -35,7 +42,7 @@ class Outcome:
 
 def great_expectations() -> Any:
     """The library, imported late because that takes seconds, and told not to call home."""
-    os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
+    os.environ["GX_ANALYTICS_ENABLED"] = "false"
     import great_expectations
 
     logging.getLogger("great_expectations").setLevel(logging.CRITICAL)
@@ -47,11 +54,14 @@ class Gate:
 
     def __init__(self) -> None:
         self._gx = great_expectations()
+        self.suites: list[dict[str, Any]] = []
+
+    @cached_property
+    def _batches(self) -> Any:
         context = self._gx.get_context(mode="ephemeral")
         context.variables.progress_bars = {"globally": False}
         asset = context.data_sources.add_pandas("ledger").add_dataframe_asset("rows")
-        self._batches = asset.add_batch_definition_whole_dataframe("whole")
-        self.suites: list[dict[str, Any]] = []
+        return asset.add_batch_definition_whole_dataframe("whole")
 
     def check(self, name: str, rows: pl.DataFrame, rules: Sequence[Rule]) -> list[Outcome]:
         """Hold these rows to each built-in rule that applies to them."""
@@ -140,9 +150,9 @@ class Gate:
 
     def _run(self, name: str, frame: pl.DataFrame, expectations: list[Any]) -> dict[str, Any]:
         """The full result of each expectation that failed, by its label."""
+        batch = self._batches.get_batch({"dataframe": frame.to_pandas(date_as_object=True)})
         suite = self._gx.ExpectationSuite(name, expectations=expectations)
         self.suites.append(suite.to_json_dict())
-        batch = self._batches.get_batch({"dataframe": frame.to_pandas(date_as_object=True)})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # Listing failures costs more than finding them, and most rules pass.
@@ -158,21 +168,6 @@ class Gate:
         }
 
 
-# Set by us, or (as a row condition is) evaluated as code.
-_RESERVED = (
-    "id",
-    "meta",
-    "severity",
-    "result_format",
-    "batch_id",
-    "catch_exceptions",
-    "row_condition",
-    "condition_parser",
-    "windows",
-    "rendered_content",
-)
-
-
 def _error(result: Any) -> dict[str, str]:
     details = result.exception_info or {}
     for each in (details, *details.values()):
@@ -185,7 +180,14 @@ def _distinct(measure: pl.Series) -> pl.Series:
     if measure.dtype == pl.Boolean:
         seen = [value for value, found in ((0, not measure.all()), (1, measure.any())) if found]
         return pl.Series(measure.name, seen or [None], pl.Int32)
-    return measure.unique().cast(pl.Int32).extend_constant(None, 1)
+    # Whole numbers of days or years, so ticking them off beats hashing them.
+    values = measure.drop_nulls().to_numpy()
+    least = values.min(initial=0)
+    is_seen = np.zeros(values.max(initial=0) - least + 1, bool)
+    is_seen[values - least] = True
+    return pl.Series(measure.name, np.flatnonzero(is_seen) + least, pl.Int32).extend_constant(
+        None, 1
+    )
 
 
 def _columns_named(own: Expectation, available: list[str]) -> list[str]:

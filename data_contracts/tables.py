@@ -25,7 +25,9 @@ _TOTAL = re.compile(
     r"(?i)((grand|report|overall) )?(totals?|totaal|totale|totaux|sum|summe|gesamt(summe)?)"
     r"( [^\W\d].*| ?[:(].*)?"
 )
-_DATE = re.compile(r"\d{1,4}[-/.]\w{1,9}[-/.]\d{2,4}([ T].*)?")
+_DATE = re.compile(
+    r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?\W?[A-Za-z]{3,9}\W?\d{2,4}|(19|20)\d\d[01]\d[0-3]\d)([ T:].*)?"
+)
 _FOOTER_ROWS = 10
 
 
@@ -113,11 +115,13 @@ def read_table(
     usual_name: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    amounts: Collection[str] = (),
 ) -> Table:
     """Read CSV (gzipped or not), Parquet, a sheet of a workbook, or a DuckDB table or query.
 
     `expected` column names help to find the header. `usual_name` is the sheet or table to take
     where the source names none. Title rows, empty rows and a closing total are left out.
+    Columns named in `amounts` may come as floats, which is quicker.
     """
     source = Source(path=source) if isinstance(source, Path) else source
     path = source.path
@@ -131,7 +135,8 @@ def read_table(
                 "Remove the setting."
             )
         if kind == "text":
-            return _tidy(path.name, kind, read_delimited(path, expected, encoding, separator))
+            cells = read_delimited(path, expected, encoding, separator, amounts)
+            return _tidy(path.name, kind, cells)
         if kind == "workbook":
             sheet, cells = containers.read_sheet(path, source.sheet, expected, usual_name)
             return _tidy(f"{path.name} [{sheet}]", kind, cells)

@@ -201,7 +201,11 @@ def validate(extract: Extract) -> Validation:
         evaluations,
         extract.inflation,
     )
-    inspection.findings += plausibility.remarks(extract, ledger, events)
+    for remark in plausibility.remarks(extract, ledger, events):
+        if extract.settings.contract.severity.get(remark.rule) == "error":
+            inspection.fail(remark.rule, remark.message)
+        else:
+            inspection.findings.append(remark)
     days = {
         "claims": ordered["date"] if extract.is_one_table else versions["known_from"],
         "transactions": events["date"],
@@ -288,7 +292,7 @@ def _passed_rows(
     if "is_repeat" in rows.columns:
         rows = rows.with_columns(is_appended_again=measures.appended_again(rows))
     claims = inspection.passed("claims", rows, (*rules.CLAIMS, rules.EXTRACT_REPEATED))
-    claims = claims.sort("claim_id").with_row_index("claim")
+    claims = claims.with_row_index("claim")
     if extract.transactions is None:
         return claims, pl.DataFrame(schema=_NO_EVENTS)
     events = measures.with_claim_references(extract.transactions.values, claims, rows["claim_id"])
