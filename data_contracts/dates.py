@@ -187,7 +187,7 @@ def in_range(days: pl.Series) -> pl.Series:
 def is_placeholder(cells: pl.Series, days: pl.Series) -> pl.Series:
     """Whether each cell stands for "no date yet", as `9999-12-31` and `1900-01-01` do."""
     unread = days.is_null() & cells.is_not_null()
-    found = (days >= date(2099, 12, 31)) | days.is_in([date.min, date(1753, 1, 1)])
+    found = (days > LATEST) | days.is_in([date.min, date(1753, 1, 1), date(2099, 12, 31)])
     found = (found | days.is_between(_EXCEL_EPOCH, date(1900, 1, 1))).fill_null(False)
     if unread.any():
         text = cells.cast(pl.String)

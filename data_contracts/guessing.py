@@ -137,7 +137,7 @@ def _sources(path: Path) -> list[Source]:
 
 def guess_files(paths: Sequence[Path], encoding: str | None = None) -> list[Guess]:
     """Look at every table of these files: each sheet of a workbook, each table of a database."""
-    guesses = []
+    guesses: list[Guess] = []
     for path in paths:
         sources, before = _sources(path), len(guesses)
         for source in sources:

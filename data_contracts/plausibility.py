@@ -107,10 +107,9 @@ def _balances_by_type(file: str, events: pl.DataFrame) -> Iterator[Finding]:
     within = events.select(
         (pl.col("cumulative_paid").diff().over("claim", "payment_type") < 0).sum()
     )
-    # Recoveries under a type of their own look the same, but that type never rises.
-    rising = events["payment_type"].filter(events["movement"] > 0).unique().implode()
-    between = int(falls["payment_type"].is_in(rising).sum())
-    if between > 3 * within.item():
+    # Recoveries under a type of their own fall too, but they seldom undo most of what was paid.
+    between = falls.filter(-pl.col("movement") > pl.col("cumulative_paid")).height
+    if between > max(1, 3 * within.item(), 0.1 * (events["movement"] != 0).sum()):
         yield _warning(
             "balances_look_per_type",
             f"{file}: the running total falls from one payment type to another, but hardly within "

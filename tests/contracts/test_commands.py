@@ -1,13 +1,12 @@
 """`runoff init` and `runoff validate`."""
 
-import sys
+from dataclasses import astuple
 
 import polars as pl
 import pytest
 import xlsxwriter
 from ledgers import CLAIMS, TRANSACTIONS, digest, load, sample, write
-
-from runoff.cli import main
+from support import run_command
 
 pytestmark = pytest.mark.usefixtures("quick_gate")
 
@@ -19,18 +18,12 @@ THEIR_PAYMENTS = TRANSACTIONS.replace(
 )
 
 
-@pytest.fixture
-def run(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["runoff", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, "".join(capsys.readouterr())
-
-    return run
+def run(*arguments):
+    status, *printed = astuple(run_command(*arguments))
+    return status, "".join(printed)
 
 
-def test_init_maps_the_columns_and_leaves_movement_or_balance_to_the_user(tmp_path, run):
+def test_init_maps_the_columns_and_leaves_movement_or_balance_to_the_user(tmp_path):
     folder = write(tmp_path / "theirs", a=THEIR_PAYMENTS, b=THEIR_CLAIMS)
     status, said = run("init", folder / "a.csv", folder / "b.csv")
     assert status == 0
@@ -43,7 +36,7 @@ def test_init_maps_the_columns_and_leaves_movement_or_balance_to_the_user(tmp_pa
     assert digest(load(folder, answered)) == digest(sample(tmp_path / "ours"))
 
 
-def test_init_finds_the_tables_of_a_workbook_and_overwrites_nothing(tmp_path, run):
+def test_init_finds_the_tables_of_a_workbook_and_overwrites_nothing(tmp_path):
     with xlsxwriter.Workbook(tmp_path / "extract.xlsx") as book:
         book.add_worksheet("Empty")
         for name, text in {'Sheet "1"': CLAIMS, "Sheet 2": TRANSACTIONS}.items():
@@ -54,7 +47,7 @@ def test_init_finds_the_tables_of_a_workbook_and_overwrites_nothing(tmp_path, ru
     assert run("init", tmp_path / "extract.xlsx", "--force")[0] == 0
 
 
-def test_init_asks_only_what_the_file_leaves_open(tmp_path, run):
+def test_init_asks_only_what_the_file_leaves_open(tmp_path):
     rows = (
         "Claim;Loss Date;Reported;Status;Total Paid;Final Cost\n1;01/02/2020;03/02/2020;Z;1.200;5\n"
     )
@@ -69,7 +62,7 @@ def test_init_asks_only_what_the_file_leaves_open(tmp_path, run):
     assert "Final Cost (may give the answer away)" in (tmp_path / "runoff.toml").read_text()
 
 
-def test_validate_prints_a_verdict_and_writes_its_page_either_way(tmp_path, run):
+def test_validate_prints_a_verdict_and_writes_its_page_either_way(tmp_path):
     folder, out = (
         write(tmp_path / "ledger", claims=CLAIMS, transactions=TRANSACTIONS),
         tmp_path / "out",

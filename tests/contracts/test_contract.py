@@ -69,7 +69,7 @@ def test_a_broken_ledger_stops_with_every_row_listed(tmp_path):
         'column "report_date"' in message
     )
     assert 'on_bad_rows = "quarantine"' in message
-    (kept,) = (tmp_path / "home" / "rejected").iterdir()
+    (kept,) = (tmp_path / "runoff-home" / "rejected").iterdir()
     assert str(kept) in message
     assert "'=1+1 | 2020-06-01 | 20" in kept.read_text()
 

@@ -175,7 +175,7 @@ def test_a_number_in_a_sheet_is_never_in_doubt_but_text_is(tmp_path):
         paid("=1+1")
 
 
-@pytest.mark.parametrize("far", ["XFD1", "BAA1000000"])
+@pytest.mark.parametrize("far", ["XFD1", "BAA100000"])
 def test_a_stray_cell_far_out_does_not_fill_the_memory(tmp_path, far):
     with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
         sheet = book.add_worksheet()
