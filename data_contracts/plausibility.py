@@ -109,7 +109,7 @@ def _balances_by_type(file: str, events: pl.DataFrame) -> Iterator[Finding]:
     )
     # Recoveries under a type of their own fall too, but they seldom undo most of what was paid.
     between = falls.filter(-pl.col("movement") > pl.col("cumulative_paid")).height
-    if between > max(1, 3 * within.item(), 0.1 * (events["movement"] != 0).sum()):
+    if between > max(1, 3 * within.item(), 0.1 * events.filter(pl.col("movement") != 0).height):
         yield _warning(
             "balances_look_per_type",
             f"{file}: the running total falls from one payment type to another, but hardly within "
