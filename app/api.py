@@ -1,6 +1,6 @@
 """The public Python functions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from os import PathLike
@@ -14,7 +14,10 @@ from runoff.data_contracts.settings import Settings, load_settings, settings_fro
 from runoff.flows import reserve as reserve_flow
 from runoff.models.forecast import check_until
 from runoff.tasks.files import check_replaceable
-from runoff.tasks.options import with_options
+from runoff.tasks.options import recipes_of, with_options
+from runoff.tasks.evaluations import BACKTEST_FILES
+from runoff.flows import backtest as backtest_flow
+from runoff.models.evaluation.windows import windows
 from runoff.tasks.publishing import RESERVE_FILES
 
 
@@ -71,6 +74,55 @@ def reserve(
     valuation = reserve_flow.reserve.runner(tracked=tracked)(chosen, day, folder, last, frames)
     forecast = valuation.forecast
     return Reserve(valuation.summary(), valuation.claims, forecast.cashflows, forecast.paths)
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """A back-test. `dates` is `backtest.csv`; `reused` counts results kept from an earlier run."""
+
+    summary: dict[str, Any]
+    dates: pl.DataFrame
+    ranking: pl.DataFrame
+    scores: pl.DataFrame
+    claim_scores: pl.DataFrame
+    reused: int
+
+
+def backtest(
+    claims: Any,
+    transactions: Any = None,
+    policies: Any = None,
+    *,
+    first: date | str,
+    last: date | str,
+    every: str = "quarter",
+    horizon: str = "2y",
+    settings: Mapping[str, Any] | None = None,
+    models: Sequence[str] | None = None,
+    counts: str | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    out: str | PathLike[str] | None = None,
+    tracked: bool = False,
+) -> Backtest:
+    """Value each date from `first` to `last`, and compare with what was paid within the horizon.
+
+    The ledger is given as for `reserve`. Finished dates are kept under `RUNOFF_HOME`, so a run
+    that was stopped resumes.
+    """
+    chosen, frames = _source(claims, transactions, policies, settings)
+    chosen = with_options(chosen, counts=counts, paths=paths, seed=seed)
+    recipes = recipes_of(chosen, [models] if isinstance(models, str) else models)
+    wanted = windows(_day(first, "first"), _day(last, "last"), every, horizon)
+    folder = None if out is None else Path(out)
+    if folder:
+        check_replaceable(folder, BACKTEST_FILES, mark="backtest.csv")
+    run = backtest_flow.backtest.runner(tracked=tracked)
+    done = run(chosen, recipes, wanted, horizon, folder, workers, frames)
+    results = done.results
+    tables = results.main, results.ranking, results.comparisons, results.claim_scores
+    return Backtest(done.summary(), *tables, done.reused)
 
 
 def _source(

@@ -13,6 +13,8 @@ COMMANDS = (
     "init",
     "validate",
     "reserve",
+    "backtest",
+    "study",
     "triangle",
     "generate",
     "ui",

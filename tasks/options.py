@@ -1,8 +1,10 @@
 """Settings with the choices of one run laid over them."""
 
+from collections.abc import Sequence
 from datetime import date
 from typing import Any
 
+from runoff.data_contracts.recipe import Recipe
 from runoff.data_contracts.settings import Settings, checked
 from runoff.models.catalogue import check_names
 from runoff.models.forecast import Simulation
@@ -39,3 +41,9 @@ def simulation_of(settings: Settings, until: date | None = None) -> Simulation:
     """How the settings ask to simulate."""
     own = settings.simulation
     return Simulation(paths=own.paths, seed=own.seed, until=until, threads=own.threads)
+
+
+def recipes_of(settings: Settings, models: Sequence[str] | None) -> dict[str, Recipe]:
+    """The settings' recipe under each of these names; by default, its own and the chain ladder."""
+    names = models or (settings.model.name, "chain-ladder")
+    return {name: with_options(settings, model=name).model for name in names}

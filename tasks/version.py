@@ -19,3 +19,11 @@ def code_version() -> str:
             if path.suffix in (".py", ".sql"):
                 digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{metadata.version('runoff')}+{digest.hexdigest()[:12]}"
+
+
+@cache
+def library_versions() -> tuple[str, ...]:
+    """The releases of the libraries that bear on the numbers."""
+    names = ("duckdb", "numba", "numpy", "polars", "scipy", "statsmodels")
+    installed = (each for name in (*names, "xgboost", "xgboost-cpu", "jax") for each in metadata.distributions(name=name))
+    return tuple(f"{each.name} {each.version}" for each in installed)

@@ -42,3 +42,13 @@ Threads = Annotated[
 Counts = Annotated[
     str | None, typer.Option(metavar="NAME", help="The model of unreported claims.  [default: odp]")
 ]
+Models = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--model", metavar="NAME", help="May be repeated.  [default: the default, and chain-ladder]"
+    ),
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="N", min=1, max=1024, help="Processes to use.  [default: one a core]"),
+]

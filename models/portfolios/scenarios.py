@@ -81,6 +81,16 @@ SCENARIOS |= {name: partial(_synthetic, name) for name in synthetic.DESIGNS}
 SCENARIOS["accident-benefits"] = _accident_benefits
 
 
+def check_portfolio(scenario: str, claims: int | None, seed: int) -> None:
+    """Refuse a portfolio that cannot be generated."""
+    if scenario not in SCENARIOS:
+        raise SettingsError(f'There is no scenario "{scenario}". {suggest(scenario, SCENARIOS)}')
+    if claims is not None and not FEWEST_CLAIMS <= claims <= MOST_CLAIMS:
+        raise SettingsError(f"--claims is {claims:,}. Choose {FEWEST_CLAIMS} to {MOST_CLAIMS:,}.")
+    if seed < 0:
+        raise SettingsError(f"--seed is {seed}. Choose a whole number from 0 up.")
+
+
 def generate(
     scenario: str,
     claims: int | None = None,
@@ -90,12 +100,7 @@ def generate(
     case_reserves: bool = False,
 ) -> Portfolio:
     """A portfolio of this scenario, from this many accidents (by default, as in its paper)."""
-    if scenario not in SCENARIOS:
-        raise SettingsError(f'There is no scenario "{scenario}". {suggest(scenario, SCENARIOS)}')
-    if claims is not None and not FEWEST_CLAIMS <= claims <= MOST_CLAIMS:
-        raise SettingsError(f"--claims is {claims:,}. Choose {FEWEST_CLAIMS} to {MOST_CLAIMS:,}.")
-    if seed < 0:
-        raise SettingsError(f"--seed is {seed}. Choose a whole number from 0 up.")
+    check_portfolio(scenario, claims, seed)
     if not (recoveries or case_reserves):
         return SCENARIOS[scenario](claims, seed)
     if scenario not in synthetic.DESIGNS:

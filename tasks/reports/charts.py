@@ -37,9 +37,9 @@ def short_amounts() -> FuncFormatter:
     return FuncFormatter(label)
 
 
-def short_dates(axes: Any) -> None:
+def short_dates(axes: Any, most: int = 8) -> None:
     """Label the horizontal axis with dates that do not crowd each other."""
-    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    locator = dates.AutoDateLocator(minticks=2, maxticks=most)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 

@@ -2,9 +2,13 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
-from runoff.tasks.reports.pages import money
+import polars as pl
+
+from runoff.data_contracts.errors import InputError
+from runoff.tasks.reports.pages import money, percent
 
 MOST_REMARKS = 8
 
@@ -77,3 +81,32 @@ def triangle_summary(summary: dict[str, Any]) -> str:
     lines = [f"Reserve by {summary['method']}", "", table(rows), ""]
     lines.append(f"90% of {summary['paths']:,} paths lie between {low} and {high}.")
     return "\n".join([*lines, *(f"Note: {note}" for note in summary["notes"])])
+
+
+def ranking_table(ranking: Iterable[dict[str, Any]], unit: str) -> str:
+    """Models, best first."""
+
+    def points(value: float | None, *, signed: bool = False) -> str:
+        return percent(None if value is None else value / 100, signed=signed)
+
+    rows = [["", unit, "Mean error", "Mean |error|", "90% held", "CRPS", "Failed"]]
+    for row in ranking:
+        errors = points(row["mean_error"], signed=True), points(row["mean_absolute_error"])
+        spread = percent(row["coverage_90"], 0), money(row["crps"])
+        rows.append([row["model"], money(row["cases"]), *errors, *spread, money(row["failed"])])
+    return table(rows)
+
+
+def show_evaluation(summary: dict[str, Any], trials: pl.DataFrame, reused: int, out: Path) -> None:
+    """Print the result of a back-test or a study. One in which nothing was scored is an error."""
+    by_date, failed = "as_of" in trials, trials.filter(status="failed")
+    if reused:
+        say(f"Resumed: {reused:,} of {trials.height:,} results were kept from an earlier run.\n")
+    say(ranking_table(summary["ranking"], "Dates" if by_date else "Portfolios") + "\n")
+    rows = failed.select("model", "as_of" if by_date else "scenario", "message").iter_rows()
+    reasons = (f"{model}, {case}: {message}" for model, case, message in rows)
+    for line in (*remarks("Failed", reasons), *remarks("Warning", summary["warnings"])):
+        say(line)
+    say(f"Report: {out.resolve() / 'report.html'}")
+    if failed.height == trials.height:
+        raise InputError(f"Nothing could be scored. The first failure: {failed['message'][0]}")
