@@ -11,13 +11,13 @@ import polars as pl
 
 from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.settings import Settings, load_settings, settings_from
+from runoff.flows import backtest as backtest_flow
 from runoff.flows import reserve as reserve_flow
+from runoff.models.evaluation.windows import windows
 from runoff.models.forecast import check_until
+from runoff.tasks.evaluations import BACKTEST_FILES
 from runoff.tasks.files import check_replaceable
 from runoff.tasks.options import recipes_of, with_options
-from runoff.tasks.evaluations import BACKTEST_FILES
-from runoff.flows import backtest as backtest_flow
-from runoff.models.evaluation.windows import windows
 from runoff.tasks.publishing import RESERVE_FILES
 
 

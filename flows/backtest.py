@@ -35,7 +35,9 @@ def backtest(
         label: backtests.enter(label, recipe, ledger, data_hash, windows)
         for label, recipe in recipes.items()
     }
-    results, reused = backtests.score_dates(ledger, data_hash, windows, entrants, simulation, workers)
+    results, reused = backtests.score_dates(
+        ledger, data_hash, windows, entrants, simulation, workers
+    )
     last_day = windows[-1].until or ledger.last_date
     evaluation = Evaluation(
         results,
@@ -58,7 +60,9 @@ def backtest(
 
 
 @flow("{design.portfolios} portfolios a scenario, from seed {design.seed}")
-def study(design: studies.Design, out: Path | None = None, workers: int | None = None) -> Evaluation:
+def study(
+    design: studies.Design, out: Path | None = None, workers: int | None = None
+) -> Evaluation:
     """Generate portfolios, reserve each with each model, and compare with its known future."""
     results, reused = studies.score_portfolios(design, workers)
     evaluation = Evaluation(results, asdict(design), warnings=(), reused=reused)

@@ -39,7 +39,8 @@ def enter(
     label: str, recipe: Recipe, ledger: Ledger, data_hash: str, windows: Sequence[Window]
 ) -> Entrant:
     """Make the recipe's choices once, at the first date that allows it."""
-    recipe, failures = recipe.model_copy(update={"diagnostics": False}), {}
+    recipe = recipe.model_copy(update={"diagnostics": False})
+    failures: dict[Window, Trial] = {}
     for window in windows:
         checkpoint = Checkpoint.of("recipe", data_hash, recipe, window.as_of)
         if kept := checkpoint.load(Recipe):

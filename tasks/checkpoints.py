@@ -39,7 +39,9 @@ class Checkpoint:
     @classmethod
     def of(cls, *inputs: object) -> "Checkpoint":
         """The place for the result of these inputs, whose `repr` must say all about them."""
-        key = hashlib.sha256(repr((code_version(), library_versions(), inputs)).encode()).hexdigest()
+        key = hashlib.sha256(
+            repr((code_version(), library_versions(), inputs)).encode()
+        ).hexdigest()
         return cls(home() / "checkpoints" / key[:2] / f"{key[2:]}.json")
 
     def load(self, kind: type[Stored]) -> Stored | None:

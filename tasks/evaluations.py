@@ -95,7 +95,9 @@ def _log_model(evaluation: Evaluation, model: str, means: Mapping[str, float | N
         points[tuple(map(row.get, results.case))] |= own
 
     def when(case: tuple[Any, ...]) -> float:
-        day = datetime.combine(case[0], time(), UTC) if evaluation.is_backtest else datetime.now(UTC)
+        day = (
+            datetime.combine(case[0], time(), UTC) if evaluation.is_backtest else datetime.now(UTC)
+        )
         return day.timestamp()
 
     with tracking.child_run(model):

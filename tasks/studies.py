@@ -61,7 +61,9 @@ def score_portfolios(design: Design, workers: int | None) -> tuple[Results, int]
         for done, (job, result) in enumerate(run_all(_score, design, jobs, workers), start=1):
             for name in job.models:
                 key = job.scenario, job.seed, name
-                trials[key] = Trial.failed(result) if isinstance(result, WorkerLost) else result[name]
+                trials[key] = (
+                    Trial.failed(result) if isinstance(result, WorkerLost) else result[name]
+                )
                 with suppress(TrialFailed):
                     record(f"{name} on {job.scenario} {job.seed}", trials[key], checkpoint(*key))
             progress.report(done / len(jobs))
@@ -90,7 +92,10 @@ def _score(design: Design, job: _Job) -> dict[str, Trial]:
         except Exception as error:
             trials[name] = Trial.failed(error)
             continue
-        kept = [*trial.comparisons, *(c for c in on_the_way.comparisons if c.quantity == "open_claims")]
+        kept = [
+            *trial.comparisons,
+            *(c for c in on_the_way.comparisons if c.quantity == "open_claims"),
+        ]
         if design.reported_only:
             kept = [each for each in kept if each.part == "rbns"]
         if trial.failure is None and not kept:

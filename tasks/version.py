@@ -25,5 +25,9 @@ def code_version() -> str:
 def library_versions() -> tuple[str, ...]:
     """The releases of the libraries that bear on the numbers."""
     names = ("duckdb", "numba", "numpy", "polars", "scipy", "statsmodels")
-    installed = (each for name in (*names, "xgboost", "xgboost-cpu", "jax") for each in metadata.distributions(name=name))
+    installed = (
+        each
+        for name in (*names, "xgboost", "xgboost-cpu", "jax")
+        for each in metadata.distributions(name=name)
+    )
     return tuple(f"{each.name} {each.version}" for each in installed)

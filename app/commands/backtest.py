@@ -14,7 +14,9 @@ def command(
     first: Annotated[date, date_option("--from", "The first valuation date.")],
     last: Annotated[date, date_option("--to", "No valuation date is later.")],
     out: options.Out,
-    every: Annotated[str, typer.Option(metavar="LENGTH", help="day, month, quarter or year.")] = "quarter",
+    every: Annotated[
+        str, typer.Option(metavar="LENGTH", help="day, month, quarter or year.")
+    ] = "quarter",
     horizon: Annotated[
         str, typer.Option(metavar="LENGTH", help='How far to score: "2y", a last date, or "all".')
     ] = "2y",

@@ -13,7 +13,9 @@ def command(
     out: options.Out,
     scenarios: Annotated[
         list[str] | None,
-        typer.Option("--scenario", metavar="NAME", help="May be repeated.  [default: the first four]"),
+        typer.Option(
+            "--scenario", metavar="NAME", help="May be repeated.  [default: the first four]"
+        ),
     ] = None,
     models: options.Models = None,
     portfolios: Annotated[
@@ -25,7 +27,8 @@ def command(
     paths: Annotated[int, typer.Option(metavar="N", help="Simulated paths.")] = 200,
     seed: Annotated[int, typer.Option(metavar="N", help="The seed of the first portfolio.")] = 0,
     reported_only: Annotated[
-        bool, typer.Option("--reported-only", help="Score RBNS alone, with triangles by report year.")
+        bool,
+        typer.Option("--reported-only", help="Score RBNS alone, with triangles by report year."),
     ] = False,
     workers: options.Workers = None,
     untracked: options.Untracked = False,

@@ -33,7 +33,7 @@ def payments(snapshot: Snapshot, grid: Grid, until: date | None) -> float:
 
 
 def open_claims(snapshot: Snapshot, grid: Grid, until: date) -> float:
-    """Reported claims still open at the window's end. Past the oldest age, the last rate goes on."""
+    """Reported claims open at the window's end. Past the oldest age, the last rate goes on."""
     row, size = origin_rows(snapshot, grid, "report")
     closed = ~snapshot.claims["is_open"].to_numpy()
     period = grid.period_of(snapshot.as_of, snapshot.claims["close_date"].drop_nulls().to_numpy())

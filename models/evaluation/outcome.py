@@ -43,7 +43,9 @@ class Outcome:
         last = status_changes(to_end).filter(pl.col("claim").ne_missing(pl.col("claim").shift(-1)))
         rows = to_end.filter(pl.col("date") > as_of, pl.col("paid") != 0)
         paid = sums_by(rows["claim"].to_numpy(), rows["paid"].to_numpy(), count)
-        return cls(as_of, was_reported, is_late, paid, ~among(last.filter(~pl.col("is_open"))), rows)
+        return cls(
+            as_of, was_reported, is_late, paid, ~among(last.filter(~pl.col("is_open"))), rows
+        )
 
     def split(self, by_claim: FloatArray | BoolArray) -> dict[Part, float]:
         """A quantity summed over the claims that were reported, those that were not, and both."""

@@ -83,14 +83,20 @@ class Results:
         """
         scored = self.main.filter(status="ok")
         shared = scored.filter(pl.len().over(self.case) == pl.col("model").n_unique())
-        relative = 100 * pl.col("crps") / pl.when(pl.col("actual") != 0).then(pl.col("actual").abs())
-        means = shared.group_by("model", maintain_order=True).agg(**_MEANS, relative_crps=relative.mean())
+        relative = (
+            100 * pl.col("crps") / pl.when(pl.col("actual") != 0).then(pl.col("actual").abs())
+        )
+        means = shared.group_by("model", maintain_order=True).agg(
+            **_MEANS, relative_crps=relative.mean()
+        )
         failed = self.main.group_by("model", maintain_order=True).agg(
             failed=(pl.col("status") == "failed").sum()
         )
         table = failed.join(means, on="model", how="left", maintain_order="left")
         table = table.sort("relative_crps", "crps", nulls_last=True, maintain_order=True)
-        return table.select(pl.exclude("failed"), "failed").with_columns(pl.col("cases").fill_null(0))
+        return table.select(pl.exclude("failed"), "failed").with_columns(
+            pl.col("cases").fill_null(0)
+        )
 
     def summary(self, *within: str) -> pl.DataFrame:
         """Mean scores by model, quantity and part, within these labels."""
@@ -101,7 +107,9 @@ class Results:
     @cached_property
     def claim_scores(self) -> pl.DataFrame:
         """A row per trial of a claim-level model."""
-        rows = [{**labels, **trial.claim_scores} for labels, trial in self.trials if trial.claim_scores]
+        rows = [
+            {**labels, **trial.claim_scores} for labels, trial in self.trials if trial.claim_scores
+        ]
         return pl.DataFrame(rows, infer_schema_length=None) if rows else self.labels.clear()
 
     @property

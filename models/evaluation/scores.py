@@ -13,7 +13,7 @@ LEVELS = (0.025, 0.05, 0.95, 0.975)
 
 @dataclass(frozen=True)
 class Scores:
-    """An entry per forecast. `below` and `tied` are the shares of paths under and at the outcome."""
+    """An entry per forecast. `below` and `tied` are shares of paths, against the outcome."""
 
     mean: FloatArray
     quantiles: FloatArray  # forecasts by `LEVELS`

@@ -58,7 +58,9 @@ class Trial(BaseModel):
         return cls(failure=text[:1000])
 
 
-def run_trial(recipe: Recipe, snapshot: Snapshot, outcome: Outcome, simulation: Simulation) -> Trial:
+def run_trial(
+    recipe: Recipe, snapshot: Snapshot, outcome: Outcome, simulation: Simulation
+) -> Trial:
     """Fit and score. `simulation.until` must be the end of the outcome's window."""
     return score_model(fit(recipe, snapshot), snapshot, outcome, simulation)
 
@@ -74,12 +76,16 @@ def score_model(
     recipe = model.recipe
     comparisons = list(_comparisons(recipe, forecast, outcome, simulation.until))
     if recipe.name == "chain-ladder":
-        comparisons += _count_ladders(Grid.parse(str(recipe.grid)), snapshot, outcome, simulation.until)
+        comparisons += _count_ladders(
+            Grid.parse(str(recipe.grid)), snapshot, outcome, simulation.until
+        )
     if forecast.claims is None:
         return Trial(comparisons=tuple(comparisons))
     return Trial(
         comparisons=tuple(comparisons),
-        claim_scores={name: value for name, value in scorer.summary().items() if math.isfinite(value)},
+        claim_scores={
+            name: value for name, value in scorer.summary().items() if math.isfinite(value)
+        },
         claim_percentiles=scorer.histogram(),
     )
 
@@ -93,7 +99,9 @@ def _comparisons(
         return
     still_open = outcome.split(outcome.is_open)
     counted = forecast.total.payments is not None and recipe.grid
-    payments = outcome.split(outcome.payment_counts(Grid.parse(str(recipe.grid)))) if counted else {}
+    payments = (
+        outcome.split(outcome.payment_counts(Grid.parse(str(recipe.grid)))) if counted else {}
+    )
     parts = {"total": forecast.total, "rbns": forecast.rbns, "ibnr": forecast.ibnr}
     for part in paid:
         if (paths := parts[part]) is None:

@@ -35,7 +35,9 @@ def page(results: Results, summary: Mapping[str, Any], reconciliation: Any) -> s
         by_date=by_date,
         quantities=QUANTITIES,
         parts=PARTS,
-        reported_only=results.main.filter(part="rbns")["model"].unique(maintain_order=True).to_list(),
+        reported_only=results.main.filter(part="rbns")["model"]
+        .unique(maintain_order=True)
+        .to_list(),
         error_chart=scored and (errors_over_time(results) if by_date else _box_plots(results)),
         parts_chart=scored and by_date and _parts_over_time(results),
         calibration_chart=scored and calibration(results),
@@ -62,7 +64,7 @@ def _looks(results: Results) -> dict[str, dict[str, Any]]:
 
 
 def _finish(canvas: Any) -> str:
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in canvas.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
@@ -120,7 +122,9 @@ def calibration(results: Results) -> str:
     """P-P plots of the outcomes' percentiles, for totals and for claims."""
     canvas, (totals, claims) = charts.figure(1, 2, height=3.8)
     for model, look in _looks(results).items():
-        percentiles = np.sort(results.main.filter(model=model)["percentile"].drop_nulls().to_numpy())
+        percentiles = np.sort(
+            results.main.filter(model=model)["percentile"].drop_nulls().to_numpy()
+        )
         if len(percentiles):
             shares = np.arange(len(percentiles) + 1) / len(percentiles)
             totals.step([0, *percentiles, 1], [*shares, 1], where="post", **look)

@@ -52,7 +52,7 @@ def test_the_true_mean_lies_within_the_range():
 
 
 def test_claims_that_pay_only_on_closing_are_paid_once():
-    claims, transactions = markov_tables(3000)
+    claims, transactions = markov_tables(20_000)
     closing = transactions.filter(status="closed").with_columns(paid=pl.col("paid") + 400)
     snapshot = ledger_of(claims, closing).as_of(AS_OF)
     rbns, open_now = forecast_of(snapshot).rbns, snapshot.claims["is_open"].sum()
