@@ -37,7 +37,7 @@ def calendar_months(labels: Sequence[str]) -> list[float | None]:
 
 def number(label: str) -> float | None:
     """The one number in a label such as "12", "12m" or "Dev 3"."""
-    match = re.fullmatch(r"[^\d-]*?(?:[^\W\d]-)?(\d{1,9}(?:[.,]\d+)?)\D*", label)
+    match = re.fullmatch(r"(?:[^\W\d]\D*)?(\d{1,9}(?:[.,]\d+)?)\D*", label)
     return float(match[1].replace(",", ".")) if match else None
 
 

@@ -1,8 +1,16 @@
 """The `[model]` table of the settings: a recipe that names components and covariates."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.strict import Strict
@@ -57,6 +65,16 @@ class TriangleOptions(Strict):
     @classmethod
     def _one_serves_all(cls, values: object) -> object:
         return (values,) if isinstance(values, int | float) else values
+
+    @field_validator("factors", "tail", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, parse: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        try:
+            return parse(value)
+        except ValidationError:
+            if info.field_name == "tail":
+                raise ValueError('give a factor above 0, such as 1.05, or "exponential"') from None
+            raise ValueError('list factors above 0, with "fitted" for any not selected') from None
 
     @model_validator(mode="after")
     def _one_source_of_prior(self) -> Self:

@@ -137,7 +137,8 @@ def _cells(
     unused = [name for name in names if name != origin and name not in across]
     for name in unused:
         is_between = names.index(across[0]) < names.index(name) < names.index(across[-1])
-        if is_between or (_UNNAMED.fullmatch(name) and name != names[0]):
+        # A heading with a digit in it was meant as an age, unless it is that of the row numbers.
+        if is_between or (re.search(r"\d", name) and name != names[0]):
             raise InputError(f'{table.name}: "{name}" is not headed by an age. Give it one.')
     notes = [
         f'{table.name}: the column "{name}" is not an age, and was left out.' for name in unused

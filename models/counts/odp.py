@@ -23,7 +23,6 @@ from runoff.models.triangles.chain_ladder import development_factors, project
 from runoff.models.triangles.triangle import Triangle
 
 FEWEST_OTHER_ORIGINS = 3
-PARTIAL_BELOW = 0.9
 # Keeps these draws apart from others that start from the same seed.
 STREAM = 0x0D9
 
@@ -112,9 +111,7 @@ def count_triangle(snapshot: Snapshot, grid: Grid, ages: int | None = None) -> T
     of the fit where enough others remain.
     """
     triangle = from_snapshot(snapshot, grid, "count")
-    first = np.array([snapshot.claims["accident_date"].min()], dtype="M8[D]")
-    partial = grid.share_left(snapshot.as_of, first)[0] < PARTIAL_BELOW
-    if partial and triangle.complete[1:].sum() >= FEWEST_OTHER_ORIGINS:
+    if triangle.starts_late and triangle.complete[1:].sum() >= FEWEST_OTHER_ORIGINS:
         triangle = replace(triangle, complete=np.append(False, triangle.complete[1:]))
     delays = np.flatnonzero((triangle.usable & (triangle.incremental > 0)).any(axis=0))
     return triangle.with_ages(ages or int(delays.max(initial=0)) + 1)

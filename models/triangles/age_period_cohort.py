@@ -22,6 +22,9 @@ MOST_ORIGINS = 400
 REFIT_EVERY_PATH_UP_TO = 60
 # A hazard of 2 is an infinite factor, so a factor is held to this multiple of the chain ladder's.
 LARGEST_MULTIPLE = 3.0
+# Shocks to a hazard compound over the ages, so that a few paths would outweigh all the rest. On a
+# path, an origin's reserve is held to this multiple of its estimate, or of the average origin's.
+LARGEST_PATH = 10.0
 
 
 class TooSmallError(ModelError):
@@ -60,6 +63,10 @@ def clmplus(triangle: Triangle, terms: str) -> Projection:
         # As in the chain ladder, nothing develops from an age at which the totals were zero.
         return development_factor(np.clip(hazard[..., 1:], -2, highest) * (plain != 1))
 
+    means = develop(triangle, triangle.latest, factors(model.rates))
+    reserves = np.abs(means.sum(axis=1, keepdims=True))
+    ceiling = LARGEST_PATH * np.maximum(reserves, reserves.mean())
+
     def draw(paths: int, rng: np.random.Generator) -> FloatArray:
         drawn = factors(model.redrawn_rates(paths, rng))
         cells = np.zeros((paths, *exposure.shape))
@@ -72,7 +79,7 @@ def clmplus(triangle: Triangle, terms: str) -> Projection:
                 mean, model.dispersion * np.abs(mean) * factor, rng
             )
             totals += cells[:, :, step + 1]
-        return cells
+        return cells * ratio(ceiling, np.maximum(np.abs(cells.sum(axis=2, keepdims=True)), ceiling))
 
     notes = model.notes
     if ((model.rates[:, 1:] > highest) & triangle.future[:, 1:] & (plain != 1)).any():
@@ -80,7 +87,6 @@ def clmplus(triangle: Triangle, terms: str) -> Projection:
             f"Some extrapolated factors are held to {LARGEST_MULTIPLE:g} times the chain ladder's. "
             "The model does not suit this triangle: try a longer grid or fewer effects.",
         )
-    means = develop(triangle, triangle.latest, factors(model.rates))
     return Projection(means, model.residuals, draw, notes=notes)
 
 
@@ -203,6 +209,8 @@ class _Model:
         estimate, effects = (getattr(regression.effects(b), name) for b in (self.beta, beta))
         level = regression.row if name == "origin" else regression.period
         volume = sums_by(level, self.fitted, effects.shape[1])
+        if name == "origin" and volume[self.triangle.complete].any():
+            volume *= self.triangle.complete
         # An effect whose standard error exceeds 1 on the log scale would set the trend by chance.
         firm = (volume > self.dispersion) | (volume == volume.max())
         shocks = np.zeros((len(beta), length))

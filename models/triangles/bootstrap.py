@@ -69,7 +69,7 @@ def replicate(
     """
     fit = residuals(triangle)
     dispersion = max(fit.dispersion, least_dispersion)
-    row, age = np.nonzero((fit.fitted != 0) & triangle.complete[:, None])
+    row, age = np.nonzero((fit.fitted != 0) & triangle.usable.any(axis=1, keepdims=True))
     spread = np.sqrt(dispersion * np.abs(fit.fitted[row, age]))
     pool = _unit_pool(fit.pearson)
     origins, ages = fit.fitted.shape

@@ -57,23 +57,26 @@ def cape_cod(triangle: Triangle, factors: FloatArray) -> Prior:
     """
     place = np.arange(len(triangle.origins))
     exposure, credit = triangle.exposure, np.ones((len(place), len(place)))
+    whole = triangle.complete.copy()
     if exposure is None:
+        # Part of a period says nothing of the size of a whole one.
+        whole[0] &= not (triangle.starts_late and len(place) > 2)
         developed = developed_shares(factors)[triangle.latest_age]
-        exposure = np.exp(_trend(triangle, developed) * (place - place[-1]))
+        exposure = np.exp(_trend(triangle.latest * whole, developed) * (place - place[-1]))
         years_apart = (
             np.abs(place - place[:, None]) * triangle.ages_an_origin / triangle.ages_a_year
         )
         credit = DECAY_A_YEAR**years_apart
-    credit = credit * triangle.complete[:, None]
+    credit = credit * whole[:, None]
     return lambda latest, shares: exposure * ratio(latest @ credit, (exposure * shares) @ credit)
 
 
-def _trend(triangle: Triangle, developed: FloatArray) -> float:
+def _trend(latest: FloatArray, developed: FloatArray) -> float:
     """The growth of the log ultimate from one origin to the next, shrunk where it is uncertain."""
-    rows = np.flatnonzero((triangle.latest > 0) & triangle.complete)
+    rows = np.flatnonzero(latest > 0)
     if len(rows) < FEWEST_FOR_TREND:
         return 0.0
-    latest = triangle.latest[rows]
+    latest = latest[rows]
     weights = np.sqrt(latest / latest.sum())
     line, covariance = np.polyfit(rows, np.log(latest / developed[rows]), 1, w=weights, cov=True)
     return float(line[0] * max(0.0, 1 - ratio(covariance[0, 0], line[0] ** 2, 1.0)))

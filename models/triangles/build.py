@@ -16,6 +16,7 @@ Value = Literal["paid", "incurred", "count"]
 Origin = Literal["accident", "report"]
 
 MOST_ORIGINS = 4000
+PARTIAL_BELOW = 0.9
 # Opening balances above this share of a running total make the origin's past unreliable.
 MATERIAL_OPENING = 0.1
 
@@ -53,13 +54,16 @@ def from_snapshot(
         material = opening > MATERIAL_OPENING * np.abs(cumulative)
         ignored = np.logical_or.accumulate(material[:, ::-1], axis=1)[:, ::-1]
     bounds = grid.ends(snapshot.as_of, np.arange(-size, 1))
+    first = np.array([snapshot.claims[f"{origin}_date"].min()], dtype="M8[D]")
     return Triangle(
         cumulative,
         origins=tuple(str(end) for end in bounds[1:]),
         ages=tuple(str(grid.length * (n + 1)) for n in range(size)),
         complete=_complete(snapshot, bounds[:-1] + 1),
         ignored=ignored,
+        borrows=value != "count",
         ages_a_year=max(1, round(1 / grid.years)),
+        starts_late=bool(grid.share_left(snapshot.as_of, first)[0] < PARTIAL_BELOW),
     )
 
 

@@ -56,11 +56,6 @@ def yearly_chain_ladder(snapshot: Snapshot, until: date | None = None) -> FloatA
     """
     triangle = from_snapshot(snapshot, YEAR)
     size = len(triangle.ages)
-    means = np.zeros((size, size))
-    for rows in (triangle.complete, ~triangle.complete):
-        if rows.any():
-            part = project(triangle.only(rows))
-            means[rows, : part.shape[1]] = part
     weight = np.pad(Future.of(snapshot, YEAR, size, until).weight, (1, size))
-    by_origin = (means * weight[np.maximum(triangle.calendar, 0)]).sum(axis=1)
+    by_origin = (project(triangle) * weight[np.maximum(triangle.calendar, 0)]).sum(axis=1)
     return np.tensordot(by_origin, group_shares(snapshot, YEAR, "accident", Groups.of(snapshot)), 1)

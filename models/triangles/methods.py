@@ -8,15 +8,15 @@ import numpy as np
 
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.recipe import TriangleOptions
-from runoff.models.arrays import BoolArray, FloatArray
+from runoff.models.arrays import FloatArray
 from runoff.models.triangles.age_period_cohort import TooSmallError, amounts, clmplus
 from runoff.models.triangles.bootstrap import odp_bootstrap
 from runoff.models.triangles.bornhuetter_ferguson import bornhuetter_ferguson
 from runoff.models.triangles.chain_ladder import link_volumes, project
 from runoff.models.triangles.mack import mack
-from runoff.models.triangles.projection import Errors, Projection
+from runoff.models.triangles.projection import Projection
 from runoff.models.triangles.selection import Pattern, select
-from runoff.models.triangles.triangle import Triangle
+from runoff.models.triangles.triangle import LEAST_CREDIBLE, Triangle
 
 BY_FACTORS: dict[str, Callable[[Triangle, Pattern, TriangleOptions], Projection]] = {
     "chain-ladder": lambda triangle, pattern, options: mack(triangle, pattern, options.last_sigma),
@@ -38,8 +38,8 @@ FAR_FROM_CHAIN_LADDER = 3.0
 class Estimate:
     """A method's result. With a tail, the projection has one more age than the triangle.
 
-    `method` is the one that was used in the end, `pattern` holds the chain-ladder factors of the
-    complete origins, and `ranking` the error incidence of each candidate for "best".
+    `method` is the one that was used in the end, `pattern` holds the chain ladder's factors,
+    and `ranking` the error incidence of each candidate for "best".
     """
 
     method: str
@@ -60,11 +60,10 @@ def estimate(name: str, triangle: Triangle, options: TriangleOptions | None = No
     check_method(name)
     options = options or TriangleOptions()
     triangle, options = _with_exposure(triangle, options)
-    main = triangle.only(triangle.complete)
-    pattern = select(main, options)
+    pattern = select(triangle, options)
     notes, ranking = [], {}
     if name == "best":
-        ranking = rank(main)
+        ranking = rank(triangle)
         name = next(iter(ranking), "chain-ladder")
         notes.append(
             f"Of {len(ranking)} methods, {name} came nearest to the last diagonal."
@@ -73,19 +72,15 @@ def estimate(name: str, triangle: Triangle, options: TriangleOptions | None = No
         )
     if name in BY_REGRESSION:
         try:
-            projection = _with_tail(main, BY_REGRESSION[name](main), pattern)
+            projection = _with_tail(triangle, BY_REGRESSION[name](triangle), pattern)
         except TooSmallError as error:
             notes.append(f"The chain ladder is used instead of {name}: {error}.")
             name = "chain-ladder"
     if name in BY_FACTORS:
-        projection = BY_FACTORS[name](main.with_ages(len(pattern.factors) + 1), pattern, options)
-    notes += [*projection.notes, *_cautions(name, main, pattern, options, projection)]
-    if not triangle.complete.all():
-        projection = _with_incomplete_origins(triangle, projection)
-        notes.append(
-            f"Origins up to {triangle.origins[(~triangle.complete).sum() - 1]} are only partly on "
-            "file, so they are developed apart, by a chain ladder of their own."
+        projection = BY_FACTORS[name](
+            triangle.with_ages(len(pattern.factors) + 1), pattern, options
         )
+    notes += [*projection.notes, *_cautions(name, triangle, pattern, options, projection)]
     return Estimate(name, triangle, pattern, replace(projection, notes=tuple(notes)), ranking)
 
 
@@ -149,35 +144,6 @@ def _with_tail(triangle: Triangle, projection: Projection, pattern: Pattern) -> 
     )
 
 
-def _with_incomplete_origins(triangle: Triangle, main: Projection) -> Projection:
-    """Add the origins that are only partly on file, which are older than any that is complete."""
-    rows: BoolArray = triangle.complete
-    part = triangle.only(~rows)
-    older = mack(part, select(part, TriangleOptions()))
-    width = max(len(triangle.ages), main.means.shape[1])
-
-    def joined(mine: FloatArray, theirs: FloatArray, blank: float = 0.0) -> FloatArray:
-        cells = np.full((*mine.shape[:-2], len(rows), width), blank)
-        cells[..., rows, : mine.shape[-1]] = mine
-        cells[..., ~rows, : theirs.shape[-1]] = theirs
-        return cells
-
-    def added(mine: Errors | None, theirs: Errors | None) -> Errors | None:
-        if mine is None or theirs is None:
-            return None
-        by_origin = joined(mine.by_origin[:, None], theirs.by_origin[:, None])[:, 0]
-        return Errors(by_origin, float(np.hypot(mine.total, theirs.total)))
-
-    return replace(
-        main,
-        means=joined(main.means, older.means),
-        residuals=joined(main.residuals, older.residuals, np.nan),
-        draw=lambda paths, rng: joined(main.draw(paths, rng), older.draw(paths, rng)),
-        errors=added(main.errors, older.errors),
-        one_year=added(main.one_year, older.one_year),
-    )
-
-
 def _cautions(
     name: str, triangle: Triangle, pattern: Pattern, options: TriangleOptions, result: Projection
 ) -> list[str]:
@@ -189,12 +155,32 @@ def _cautions(
         )
     if triangle.ignored is not None and triangle.ignored.any():
         notes.append("Development up to an origin's opening balances is not learned from.")
+    if not triangle.complete.all():
+        borrowed = (triangle.borrowed & triangle.usable).any(axis=0)
+        late = [triangle.ages[age] for age in np.flatnonzero(borrowed)]
+        last = triangle.ages[triangle.latest_age[triangle.complete].max()]
+        notes.append(
+            f"Origins up to {triangle.origins[(~triangle.complete).sum() - 1]} are only partly on "
+            + (
+                f"file. They are learned from only at age {_some(late)}, and may overstate growth."
+                if len(late) > 1
+                else f"file and are not learned from, so no development is seen after age {last}."
+            )
+        )
     steps = len(triangle.ages) - 1
+    if triangle.starts_late and steps and pattern.links[:, steps - 1].any():
+        last = pattern.factors[steps - 1]
+        if last != 1 and triangle.latest[0] < LEAST_CREDIBLE * triangle.latest[1]:
+            notes.append(
+                f"The last factor, {last:.4f}, rests on the first origin alone, which holds only a "
+                "small part of a period. Check it, or select that factor."
+            )
     needed = triangle.future[:, 1:].any(axis=0) & (pattern.factors[:steps] == 1)
+    needed &= triangle.complete.all() | triangle.links.any(axis=0)
     if (blind := np.flatnonzero(needed & (link_volumes(triangle)[0] <= 0))).size:
         ages = _some([triangle.ages[step] for step in blind])
         notes.append(f"There is no amount to develop from at age {ages}, so that factor is 1.")
-    empty = np.flatnonzero((triangle.latest == 0) & (triangle.latest_age < steps))
+    empty = np.flatnonzero((triangle.latest == 0) & triangle.future[:, -1] & triangle.complete)
     if empty.size and name != "bornhuetter-ferguson":
         notes.append(
             f"Nothing has emerged for origin {_some([triangle.origins[row] for row in empty])}, so "

@@ -164,7 +164,7 @@ def _fit(recipe: Recipe, triangle: Triangle, as_of: date) -> TriangleFit:
 
 def _holding(fit: TriangleFit, options: TriangleOptions, triangle: Triangle) -> TriangleOptions:
     """Options that apply an earlier fit's factors. Ages that it never saw come out of its tail."""
-    steps = int(triangle.latest_age[triangle.complete].max())
+    steps = len(triangle.ages) - 1
     timing = np.pad(tail_timing(np.array(fit.factors), triangle.ages_a_year), (1, steps))
     reached = 1 + (fit.tail - 1) * timing.cumsum()[: max(steps - len(fit.factors), 0) + 1]
     factors = (*fit.factors, *(reached[1:] / reached[:-1]))[:steps]
@@ -178,11 +178,11 @@ def _by_period(result: Estimate, cells: FloatArray) -> FloatArray:
     timing = tail_timing(pattern.factors[:-1], triangle.ages_a_year) if pattern.has_tail else None
     last = len(pattern.factors)
     spread = 0 if timing is None else len(timing) - 1
-    flows = np.zeros((*cells.shape[:-1], max(cells.shape[-1] - 1, last + spread, 1)))
+    flows = np.zeros((*cells.shape[:-1], max(last + spread, 1)))
     for row, age in enumerate(triangle.latest_age):
         ahead = cells[..., row, age + 1 :]
         flows[..., row, : ahead.shape[-1]] = ahead
-        if timing is not None and triangle.complete[row]:
+        if timing is not None:
             start = last - age - 1
             flows[..., row, start : start + len(timing)] = cells[..., row, [last]] * timing
     return flows

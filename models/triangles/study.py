@@ -70,14 +70,11 @@ class Study:
 
         Where a method's factors differ by origin, they are averaged by volume.
         """
-        triangle, pattern = self.estimate.triangle, self.estimate.pattern
-        steps, means = len(pattern.factors), self.estimate.projection.means
-        triangle = triangle.with_ages(means.shape[1])
-        before = (triangle.latest[:, None] + means.cumsum(axis=1))[:, :steps]
-        ahead = triangle.future[:, 1 : steps + 1] & triangle.complete[:, None]
-        growth = (means[:, 1 : steps + 1] * ahead).sum(axis=0)
-        volume = (before * ahead).sum(axis=0)
-        ages = triangle.ages[: steps + 1 - pattern.has_tail] + ("ultimate",) * pattern.has_tail
+        pattern, means = self.estimate.pattern, self.estimate.projection.means
+        triangle = self.estimate.triangle.with_ages(means.shape[1])
+        before = (triangle.latest[:, None] + means.cumsum(axis=1))[:, :-1]
+        growth, volume = means[:, 1:].sum(axis=0), (before * triangle.future[:, 1:]).sum(axis=0)
+        ages = triangle.ages
         return pl.DataFrame(
             {
                 "from_age": pl.Series(ages[:-1], dtype=pl.String),

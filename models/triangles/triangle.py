@@ -5,7 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from runoff.models.arrays import BoolArray, FloatArray, IntArray
+from runoff.models.arrays import BoolArray, FloatArray, IntArray, ratio
+
+# An origin below this share of a whole one is too small to set a factor on its own.
+LEAST_CREDIBLE = 0.1
+MOST_EXCESS_GROWTH = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,9 +17,12 @@ class Triangle:
     """Running totals by origin (rows, oldest first) and age (columns).
 
     A cell that has not been observed is NaN; zero is an observation like any other. Every origin
-    has at least one cell. `complete` marks the origins that are wholly on file: the others are
-    projected, but teach nothing about the rest. `ignored` marks movements that are not real
-    development, such as opening balances. `exposure` is a measure of each origin's size.
+    has at least one cell.
+
+    `complete` marks the origins that are wholly on file. The others are projected but not learned
+    from, except, if the triangle `borrows`, at late ages that only they can show. `ignored` marks
+    movements that are not real development, such as opening balances. `exposure` measures each
+    origin's size, and `starts_late` says that the first one's claims begin part of the way in.
 
     >>> Triangle.of([[100, 150], [120, np.nan]]).latest
     array([150., 120.])
@@ -28,6 +35,8 @@ class Triangle:
     ignored: BoolArray | None = None
     exposure: FloatArray | None = None
     ages_a_year: int = 1
+    starts_late: bool = False
+    borrows: bool = False
 
     @classmethod
     def of(cls, cumulative: FloatArray | list[list[float]]) -> "Triangle":
@@ -57,9 +66,28 @@ class Triangle:
         return np.arange(len(self.ages)) > self.latest_age[:, None]
 
     @cached_property
+    def borrowed(self) -> BoolArray:
+        """The cells of incomplete origins that are learned from: the last complete age, and later.
+
+        An origin that lacks its early payments seems to grow fast, so it counts only if it grew
+        much like the complete one at that last age. An age needs enough volume too.
+        """
+        cells = np.zeros(self.cumulative.shape, dtype=bool)
+        if not self.borrows or self.complete.all() or not self.complete.any():
+            return cells
+        first = int(self.complete.argmax())
+        age = self.latest_age[first]
+        moves = self.incremental[:, age]
+        growth = ratio(moves, self.cumulative[:, age] - moves, np.inf)
+        alike = ~self.complete & (growth <= MOST_EXCESS_GROWTH * growth[first])
+        volume = np.nansum(self.cumulative[alike, age:], axis=0)
+        cells[alike, age:] = volume > LEAST_CREDIBLE * abs(self.latest[first])
+        return cells
+
+    @cached_property
     def usable(self) -> BoolArray:
         """The cells whose movement a method may learn from."""
-        known = np.isfinite(self.incremental) & self.complete[:, None]
+        known = np.isfinite(self.incremental) & (self.complete[:, None] | self.borrowed)
         return known if self.ignored is None else known & ~self.ignored
 
     @property
@@ -89,9 +117,10 @@ class Triangle:
             cumulative=self.cumulative[rows, :ages],
             origins=tuple(name for name, kept in zip(self.origins, rows, strict=True) if kept),
             ages=self.ages[:ages],
-            complete=np.ones(rows.sum(), dtype=bool),
+            complete=self.complete[rows],
             ignored=None if self.ignored is None else self.ignored[rows, :ages],
             exposure=None if self.exposure is None else self.exposure[rows],
+            starts_late=self.starts_late and bool(rows[0]),
         )
 
     def earlier(self, diagonals: int) -> "Triangle":

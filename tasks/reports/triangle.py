@@ -23,9 +23,6 @@ def triangle_page(study: Study, title: str) -> str:
     """The reserve, the triangle, its factors and the residuals, as one file."""
     triangle, pattern = study.estimate.triangle, study.estimate.pattern
     cells, summary = triangle.cumulative, study.summary()
-    left_out = np.ones_like(triangle.links)
-    steps = len(pattern.factors) - pattern.has_tail
-    left_out[triangle.complete, :steps] = ~pattern.links[:, :steps]
     return render(
         "triangle.html",
         title=title,
@@ -34,7 +31,7 @@ def triangle_page(study: Study, title: str) -> str:
         triangle=triangle,
         fits=len(triangle.ages) <= MOST_AGES,
         link_ratios=ratio(cells[:, 1:], cells[:, :-1], np.nan),
-        left_out=left_out,
+        left_out=~pattern.links,
         development=_development(study),
         heat_maps=_heat_maps(study),
     )
@@ -67,7 +64,8 @@ def _heat_maps(study: Study) -> str:
     """The method's residuals, beside the chain ladder's where those are others."""
     estimate = study.estimate
     triangle, own = estimate.triangle, estimate.projection.residuals
-    maps = {estimate.method: own[:, : len(triangle.ages)]}
+    name = "chain ladder, on link ratios" if estimate.method == "chain-ladder" else estimate.method
+    maps = {name: own[:, : len(triangle.ages)]}
     if estimate.method not in ("odp-bootstrap", "bornhuetter-ferguson"):
         maps["chain ladder, on movements"] = residuals(triangle).scaled
     canvas, axes = charts.figure(1, len(maps), height=3.8, squeeze=False, sharey=True)

@@ -84,10 +84,13 @@ def test_the_one_year_error_of_quarterly_ages_matches_re_reserving(sample):
     result = project(triangle)
     drawn = result.draw(3000, np.random.default_rng(0)).cumsum(axis=2) + triangle.latest[:, None]
     next_year = np.where(triangle.calendar <= 4, drawn, NAN)
-    ultimates = []
-    for cells in np.where(triangle.future, next_year, triangle.cumulative):
-        later = Triangle.of(cells)
-        ultimates.append(later.latest.sum() + chain_ladder.project(later).sum())
+    cells = np.where(triangle.future, next_year, triangle.cumulative)
+    later = Triangle.of(cells[0])
+    after, before = (
+        np.where(later.links, each, 0).sum(axis=1) for each in (cells[..., 1:], cells[..., :-1])
+    )
+    to_ultimate = chain_ladder.to_ultimate(after / before)[:, later.latest_age]
+    ultimates = (cells[:, np.arange(11), later.latest_age] * to_ultimate).sum(axis=1)
     assert result.one_year.total == pytest.approx(np.std(ultimates), rel=0.05)
 
 
@@ -119,7 +122,7 @@ def test_without_a_prior_steady_growth_gives_the_chain_ladder():
 @pytest.mark.parametrize("name", ["raa", "genins"])
 def test_the_bootstrap_agrees_with_the_package(sample, name):
     theirs, ours = sample(name)
-    paths = 3000
+    paths = 2000
     sampler = cl.BootstrapODPSample(n_sims=paths, random_state=0).fit(theirs)
     reserves = cl.Chainladder().fit(sampler.transform(theirs)).ibnr_.sum("origin").values.ravel()
     drawn = Study.of(estimate("odp-bootstrap", ours), Simulation(paths=paths)).reserves

@@ -113,6 +113,7 @@ def test_a_column_of_premiums_is_the_exposure(read):
         (WIDE + "2019,1,2,\n", 'row 5, column "12": the origin "2019" has a second value'),
         (WIDE.replace("2019", "Average"), '"Average" is not an origin'),
         (WIDE.replace(",24", ",next"), '"next" is not headed by an age'),
+        (WIDE.replace(",12,", ",1.2E+01,"), "not headed by an age"),
         ("age,2018,2019\n12,1,2\n24,3,\n", "is a date, and the origin"),
         ("origin,1,2,3\n2018,100,40,10\n2019,90,50,\n2020,80,,\n", "--incremental or --cumulative"),
         ("origin,dev,paid,incurred\n2019,1,2,3\n", "Choose one of paid, incurred"),

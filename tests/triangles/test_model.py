@@ -120,16 +120,25 @@ def test_report_origins_forecast_reported_claims_only(steady, snapshot):
     assert not reported_claims_only(Recipe(name="hierarchical-glm", triangle=by_report))
 
 
-def test_incomplete_origins_are_reserved_but_teach_the_others_nothing(ledger_of):
+@pytest.mark.parametrize(
+    ("old_payments", "expected"),
+    [([100, 100, 20], [0, 0, 20, 60]), ([1, 1, 1], [0, 0, 0, 50]), ([10, 100, 20], [0, 0, 0, 50])],
+    ids=["alike", "too small", "too fast"],
+)
+def test_incomplete_origins_teach_only_the_late_ages(ledger_of, old_payments, expected):
     starts = [f"{year}-03-01" for year in (2017, 2018, 2019, 2020)]
     payments = {
-        "claim": [0, 0, 1, 2, 2, 3],
-        "date": [f"{year}-06-30" for year in (2019, 2020, 2019, 2019, 2020, 2020)],
-        "paid": [100.0, 10.0, 300.0, 100.0, 100.0, 50.0],
+        "claim": [1, 1, 1, 2, 2, 3],
+        "date": [f"{year}-06-30" for year in (2018, 2019, 2020, 2019, 2020, 2020)],
+        "paid": [*old_payments, 100, 100, 50],
     }
     snapshot = ledger_of(starts, starts, payments, complete_from=date(2019, 1, 1)).as_of(END)
-    assert run(snapshot).total.by_year.mean(axis=2)[0] == pytest.approx([0, 30, 0, 50])
-    assert yearly_chain_ladder(snapshot)[0] == pytest.approx([0, 30, 0, 50])
+    forecast = run(snapshot)
+    assert forecast.total.by_year.mean(axis=2)[0] == pytest.approx(expected)
+    assert yearly_chain_ladder(snapshot)[0] == pytest.approx(expected)
+    assert any("partly on file" in note for note in forecast.notes)
+    for name in METHODS:
+        assert np.isfinite(reserve(snapshot, name, paths=10)), name
 
 
 def test_an_earlier_fit_keeps_its_factors_and_its_tail(halving):
@@ -176,3 +185,9 @@ def test_tiny_gappy_ledgers_with_recoveries_give_finite_reserves(ledger_of, clai
     snapshot = ledger_of(accident, accident, payments).as_of(END)
     for name in METHODS:
         assert np.isfinite(run(snapshot, name, paths=20, grid=grid).total.by_year).all(), name
+
+
+def test_a_partial_first_origin_is_not_taken_for_growth(steady):
+    day = date(2015, 3, 31)
+    estimated = reserve(steady.as_of(day), "bornhuetter-ferguson")
+    assert estimated == pytest.approx(paid_later(steady, day), rel=0.08)
