@@ -13,6 +13,7 @@ from pydantic import (
 )
 
 from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.mcube import MCube
 from runoff.data_contracts.strict import Strict
 from runoff.data_contracts.survival import ReverseHazards
 
@@ -98,6 +99,7 @@ class Recipe(Strict):
     diagnostics: bool = True
     triangle: TriangleOptions = TriangleOptions()
     reverse: ReverseHazards = ReverseHazards()
+    mcube: MCube = MCube()
 
     @field_validator("grid")
     @classmethod

@@ -13,6 +13,7 @@ from runoff.models.forecast import Forecast, Simulation
 
 CLAIM_MODELS = {
     "hierarchical-glm": "runoff.models.development.hierarchical",
+    "mcube": "runoff.models.development.mcube.model",
 }
 
 TRIANGLE_MODELS = dict.fromkeys(

@@ -73,7 +73,7 @@ class Design:
     def learn(self, matrix: FloatArray, right: FloatArray, precisions: FloatArray) -> FloatArray:
         """Precisions that suit the quadratic approximation with this matrix and right side."""
         for _ in range(4 * self.is_learned.any()):
-            inverse = _invert(matrix + self.penalty(precisions))
+            inverse = invert(matrix + self.penalty(precisions))
             effects = inverse @ right
             precisions = precisions.copy()
             for term in np.flatnonzero(self.is_learned):
@@ -138,7 +138,7 @@ def maximise(
         if 1 <= step <= 6:
             precisions = design.learn(matrix, right, precisions)
         penalty = design.penalty(precisions)
-        inverse = _invert(matrix + penalty)
+        inverse = invert(matrix + penalty)
         effective = float((inverse * matrix).sum())
         move = inverse @ right - coefficients
         shift = linear_predictor(design.columns, move)
@@ -214,6 +214,8 @@ def _jitter(matrix: FloatArray) -> FloatArray:
     return np.diag(np.diag(matrix) * 1e-12)
 
 
-def _invert(matrix: FloatArray) -> FloatArray:
-    factor = linalg.cho_factor(matrix + _jitter(matrix), check_finite=False)
-    return linalg.cho_solve(factor, np.eye(len(matrix)), check_finite=False)
+def invert(matrix: FloatArray) -> FloatArray:
+    """The inverse of a positive definite matrix."""
+    root = linalg.cholesky(matrix + _jitter(matrix), check_finite=False)
+    upper = linalg.lapack.dpotri(root, overwrite_c=True)[0]
+    return upper + np.triu(upper, 1).T
