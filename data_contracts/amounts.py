@@ -19,6 +19,7 @@ LARGEST = 9e12
 
 _CODES = "USD|EUR|GBP|CHF|AUD|CAD|NZD|JPY|CNY|INR|ZAR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|SGD|HKD"
 _CURRENCY = rf"(?:US|AU|CA|NZ|HK|[ACRS])?\p{{Sc}}|{_CODES}|kr\.?|Fr\.|zł|Kč"
+_FULL_WIDTH = {chr(ord(each) + 0xFEE0): each for each in "0123456789.,-()"}
 _GROUPING = r"[\s'\u2019]"
 _TWO_WAYS = r"^[1-9]\d{0,2}[.,]\d{3}$"
 _SAMPLE_ROWS = 2_000
@@ -45,7 +46,8 @@ def _taken_apart(text: pl.Series) -> pl.DataFrame:
     cell = pl.col("cell")
     minus = r"^-\s*(.*)$|^(.*?)\s*(?:-|CR)$|^\(\s*(.*?)\s*\)$"
     bare = (
-        cell.str.replace(_CURRENCY, "")
+        cell.str.replace_many(_FULL_WIDTH)
+        .str.replace(_CURRENCY, "")
         .str.replace_all("[\u2212\u2013\u2014]", "-")
         .str.strip_chars()
         .str.replace(r"^-$", "0")  # The accountant's nil.

@@ -89,7 +89,7 @@ def _as_levels(column: pl.Series) -> pl.Series:
     """Text in one spelling, whichever format held it."""
     text = as_text(column)
     levels = text.unique().drop_nulls()
-    spelt = levels.str.strip_suffix(" 00:00:00").str.normalize("NFC")
+    spelt = levels.str.strip_suffix(" 00:00:00").str.normalize("NFC").str.replace_all(r"\s+", " ")
     spelt = spelt.replace({"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"})
     return text if spelt.equals(levels) else text.replace(levels, spelt)
 

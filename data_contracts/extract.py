@@ -175,7 +175,7 @@ def _extract(
         raise InputError(f"{claims[0].name} has a header but no rows. Export it again.")
     wanted: tuple[str, ...] = fields.CLAIM_FIELDS
     required: tuple[tuple[str, ...], ...] = _CLAIM_KEYS
-    has_money = match_columns(claims[0], (*fields.PAID, *fields.RESERVES), ledger)
+    has_money = match_columns(claims[0], fields.PAID, ledger)
     if not transactions and (has_money or ledger.file):
         wanted, required = (*wanted, *fields.EVENT_FIELDS), (*required, *_EVENT_KEYS)
     events = ("claim_id", *fields.EVENT_FIELDS)

@@ -15,9 +15,6 @@ _FIRST_DAY = (date(1900, 1, 1) - date(1970, 1, 1)).days
 
 # A file still counts as chronological if this share of its steps go the other way.
 _STRAY_STEPS = 0.02
-# A loss run lists a claim again whether it moved or not; a list of transactions does not.
-_LISTED_AGAIN = 0.8
-_MOST_EVALUATIONS = 2_000
 
 claim = pl.col("claim")
 is_first_of_claim = claim.ne_missing(claim.shift())
@@ -133,24 +130,6 @@ def _likely_order(columns: list[str], moment: list[str]) -> list[pl.Expr]:
             follows = (pl.col("paid") != 0) & (gap.over(moment) < 0.015)
             order.append(pl.when(opens_day).then(0).when(follows).then(2).otherwise(1))
     return order
-
-
-def evaluation_dates(rows: pl.DataFrame, layout: str, is_one_table: bool) -> tuple[date, ...]:
-    """The dates of a loss run, or none if these ordered rows are not one."""
-    if layout == "transactions" or rows.is_empty() or not (is_one_table or layout == "loss-run"):
-        return ()
-    days = rows["date"].unique().sort()
-    if layout == "loss-run":
-        return tuple(days)
-    if len(days) == 1:
-        return tuple(days) if "cumulative_paid" in rows.columns else ()
-    listed = rows.select("claim", "date").filter(~same_as_previous(["claim", "date"]))
-    if len(days) > _MOST_EVALUATIONS or listed.height < 2 * len(days):
-        return ()
-    number = pl.col("date").replace_strict(days, pl.int_range(len(days), eager=True))
-    again = ~is_first_of_claim.shift(-1, fill_value=True) & (number.shift(-1) == number + 1)
-    share = listed.select(again.filter(pl.col("date") < days[-1]).mean()).item()
-    return tuple(days) if share >= _LISTED_AGAIN else ()
 
 
 def with_movements(rows: pl.DataFrame, settings: LedgerSettings) -> pl.DataFrame:

@@ -35,9 +35,11 @@ def remarks(extract: Extract, ledger: Ledger, events: pl.DataFrame) -> Iterator[
         if extract.settings.ledger.balances_by == "claim":
             yield from _balances_by_type(records.name, events.head(_SAMPLE_ROWS))
         yield from _current_status(records.name, records.names[0], events.head(_SAMPLE_ROWS))
+    if extract.is_one_table:
+        yield from _similar_ids(records.name, ledger.claims["claim_id"].unique(maintain_order=True))
     yield from _giveaways(ledger)
-    if extract.transactions is None and not extract.is_one_table:
-        yield _warning("no_transactions", "The ledger has no transactions, so nothing is paid.")
+    if not (events["movement"] != 0).any():
+        yield _warning("no_payments", "The ledger holds no payment at all.")
     if ledger.transactions["is_open"].all():
         yield _warning(
             "no_closed_claims",
@@ -133,6 +135,18 @@ def _current_status(file: str, names: dict[str, str], events: pl.DataFrame) -> I
             f'{file}: no claim goes from open to closed in "{names["status"]}", so it looks like '
             "today's status on every row. It is read as the status after each row, which closes "
             "claims too early. Remove the column and map close_date.",
+        )
+
+
+def _similar_ids(file: str, ids: pl.Series) -> Iterator[Finding]:
+    """A spreadsheet that drops zeros in one evaluation makes two claims of one."""
+    bare = ids.str.strip_suffix(".0").str.strip_chars_start("0").str.to_lowercase()
+    if len(twins := bare.filter(bare.is_duplicated())):
+        first, second = ids.filter(bare == twins[0])[:2]
+        yield _warning(
+            "similar_ids",
+            f'{file}: {len(twins):,} claim ids differ only in zeros or case, such as "{first}" and '
+            f'"{second}". They count as different claims: spell them alike if they are the same.',
         )
 
 

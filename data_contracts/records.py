@@ -87,6 +87,10 @@ def _require(
     hint = f"{suggest(wanted[0], free)} " if free else ""
     if table.cells.width == 1 and table.format == "text":
         hint = "It reads as one column: set separator under [ledger]. "
+    if tuple(choices) == ("date",):
+        hint = f"Each amount needs the day on which it was paid or evaluated. {hint}"
+    if tuple(choices) == fields.PAID and not mapped:
+        hint += "If it is a running total, its name is cumulative_paid. "
     raise InputError(
         f"{table.name} has no column {listed}. {hint}Name the column under [ledger.columns], as "
         f'{choices[0]} = "...", or run `runoff init` on the file.'

@@ -189,7 +189,7 @@ TRANSACTIONS = (
         "claim_id",
         pl.col("is_unknown_claim"),
         "a claim that is not among the claims",
-        "Add the claim, or correct the id (007 and 7 are two claims).",
+        "Add the claim, or correct the id (ids are text: 007, 7 and 7.0 all differ).",
     ),
     _error(
         "claim_rejected",
@@ -322,8 +322,8 @@ REMARKS = (
         "balances_look_per_type",
         "paid_is_negative",
     ),
-    *("status_never_changes", "covariate_gives_answer", "no_transactions", "no_closed_claims"),
-    "unused_columns",
+    *("status_never_changes", "covariate_gives_answer", "no_payments", "no_closed_claims"),
+    *("similar_ids", "unused_columns"),
 )
 
 NAMES = (

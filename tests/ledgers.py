@@ -5,7 +5,7 @@ from datetime import date
 import polars as pl
 import pytest
 
-from runoff.data_contracts import validation
+from runoff.data_contracts import inspection, validation
 from runoff.data_contracts.extract import read_extract
 from runoff.data_contracts.settings import load_settings
 from runoff.data_contracts.suites import Gate
@@ -78,5 +78,5 @@ class _BoundsGate(Gate):
 def quick_gate():
     """For tests of reading. The tests of the contract itself use Great Expectations."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(validation, "Gate", _BoundsGate)
+        patch.setattr(inspection, "Gate", _BoundsGate)
         yield

@@ -75,6 +75,11 @@ def test_a_total_row_is_left_out_and_named(tmp_path, clean, label):
     assert "row 8 was left out" in found(checked)["reading"]
 
 
+def test_a_level_is_the_same_however_its_spaces_and_accents_are_encoded(tmp_path):
+    claims = CLAIMS.replace("Zürich", "Zu\u0308rich\u00a0 Nord", 1).replace("Zürich", "Zürich Nord")
+    assert sample(tmp_path, claims=claims).ledger.covariates["region"].n_unique() == 2
+
+
 def test_a_total_row_that_does_not_add_up_is_reported(tmp_path):
     checked = sample(tmp_path, transactions=f"{TRANSACTIONS}Total,,20000.00,\n")
     assert "rows add up to 14,484.81" in found(checked)["reading"]

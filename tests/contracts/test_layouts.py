@@ -81,9 +81,20 @@ def test_later_evaluations_change_nothing(tmp_path, day):
 
 def test_a_missed_evaluation_carries_paid_forward(tmp_path):
     rows = [row for row in LOSS_RUN.splitlines() if not row.startswith("2020-12-31,steady")]
-    checked = load(tmp_path, 'ledger.layout = "loss-run"', claims="\n".join(rows))
+    checked = load(tmp_path, claims="\n".join(rows))
+    assert checked.ledger.evaluation_dates
     assert state(checked, "steady", date(2020, 12, 31))["paid_to_date"] == 100.1
     assert state(checked, "steady")["paid_to_date"] == pytest.approx(250.3)
+
+
+def test_a_run_of_few_claims_is_known_by_its_date_column_and_lost_zeros_are_noticed(tmp_path):
+    run = """Eval Date,claim_id,accident_date,report_date,cumulative_paid
+2020-06-30,007,2020-01-01,2020-01-01,5
+2020-12-31,7,2020-01-01,2020-01-01,9
+"""
+    checked = load(tmp_path, 'ledger.columns.date = "Eval Date"', claims=run)
+    assert len(checked.ledger.evaluation_dates) == 2
+    assert '"007" and "7"' in found(checked)["similar_ids"]
 
 
 def test_a_closing_date_in_a_loss_run_counts_from_its_row(tmp_path):
