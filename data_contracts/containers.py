@@ -115,7 +115,9 @@ def read_sheet(
         sheets = {name: _sheet_cells(path, book, name, expected) for name in named[:1] or names}
     full = {name: cells for name, cells in sheets.items() if cells}
     if not full:
-        raise InputError(f'{path.name}: the sheet "{next(iter(sheets))}" is empty.')
+        raise InputError(
+            f"{path.name} is empty (sheets read: {', '.join(sheets) or 'none'}). Export it again."
+        )
     likely = [name for name, cells in full.items() if matches(cells.header, expected) >= 2]
     choices = likely or list(full)
     if len(choices) > 1:

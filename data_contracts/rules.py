@@ -109,6 +109,13 @@ POLICIES = (
             "Correct one of the two.",
         )
     ),
+    _warning(
+        "exposure_empty",
+        "exposure",
+        pl.col("exposure").is_null() & ~pl.col("exposure_unreadable"),
+        "no exposure",
+        "The years of cover are taken instead: fill it in if exposure has another unit.",
+    ),
     _error(
         "negative_exposure",
         "exposure",

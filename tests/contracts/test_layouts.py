@@ -81,7 +81,8 @@ def test_later_evaluations_change_nothing(tmp_path, day):
 
 def test_a_missed_evaluation_carries_paid_forward(tmp_path):
     rows = [row for row in LOSS_RUN.splitlines() if not row.startswith("2020-12-31,steady")]
-    checked = load(tmp_path, claims="\n".join(rows))
+    unchanged = "\n".join(rows).replace("indemnity,open,30", "indemnity,open,20")
+    checked = load(tmp_path, claims=unchanged)
     assert checked.ledger.evaluation_dates
     assert state(checked, "steady", date(2020, 12, 31))["paid_to_date"] == 100.1
     assert state(checked, "steady")["paid_to_date"] == pytest.approx(250.3)
