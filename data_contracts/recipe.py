@@ -12,6 +12,7 @@ from pydantic import (
     model_validator,
 )
 
+from runoff.data_contracts.claim_score import ClaimScoreOptions
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.mcube import MCube
 from runoff.data_contracts.strict import Strict
@@ -100,6 +101,7 @@ class Recipe(Strict):
     triangle: TriangleOptions = TriangleOptions()
     reverse: ReverseHazards = ReverseHazards()
     mcube: MCube = MCube()
+    claim_score: ClaimScoreOptions = ClaimScoreOptions()
 
     @field_validator("grid")
     @classmethod

@@ -14,6 +14,7 @@ from runoff.models.forecast import Forecast, Simulation
 CLAIM_MODELS = {
     "hierarchical-glm": "runoff.models.development.hierarchical",
     "mcube": "runoff.models.development.mcube.model",
+    "claim-score": "runoff.models.development.claim_score.model",
 }
 
 TRIANGLE_MODELS = dict.fromkeys(

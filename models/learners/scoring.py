@@ -62,6 +62,14 @@ class Design:
         """Coefficients with no effects."""
         return np.append(intercept, np.zeros(self.size - 1))
 
+    def predictor(self, coefficients: FloatArray) -> FloatArray:
+        """X b."""
+        return linear_predictor(self.columns, coefficients)
+
+    def equations(self, weight: FloatArray, response: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """X' diag(weight) X, and X' response."""
+        return normal_equations(self.columns, self.size, weight, response)
+
     def penalty(self, precisions: FloatArray) -> FloatArray:
         """The precision matrix of the coefficients' prior."""
         matrix = np.zeros((self.size, self.size))
@@ -117,7 +125,7 @@ class Optimum:
     def covariance_root(self, score_variance: FloatArray) -> FloatArray:
         """A square root of the sandwich covariance, from the variance of each cell's score."""
         design = self.design
-        meat = normal_equations(design.columns, design.size, score_variance, score_variance)[0]
+        meat = design.equations(score_variance, score_variance)[0]
         middle = meat + design.penalty(self.precisions) + _jitter(meat)
         return self.inverse @ linalg.cholesky(middle, lower=True)
 
@@ -126,13 +134,11 @@ def maximise(
     design: Design, likelihood: Likelihood, coefficients: FloatArray, steps: int = MOST_STEPS
 ) -> Optimum:
     """Climb the penalised log-likelihood from these coefficients, and learn the precisions."""
-    predictor, precisions = linear_predictor(design.columns, coefficients), design.precisions
+    predictor, precisions = design.predictor(coefficients), design.precisions
     effective, converged = 1.0, False
     for step in range(steps):
         slope = likelihood(predictor, effective)
-        matrix, gradient = normal_equations(
-            design.columns, design.size, slope.information, slope.score
-        )
+        matrix, gradient = design.equations(slope.information, slope.score)
         right = gradient + matrix @ coefficients
         # The precisions are settled early, which leaves a concave problem to finish.
         if 1 <= step <= 6:
@@ -141,7 +147,7 @@ def maximise(
         inverse = invert(matrix + penalty)
         effective = float((inverse * matrix).sum())
         move = inverse @ right - coefficients
-        shift = linear_predictor(design.columns, move)
+        shift = design.predictor(move)
         length = _step_length(slope, predictor, shift, penalty, coefficients, move)
         coefficients, predictor = coefficients + length * move, predictor + length * shift
         if step > 1 and move @ (matrix + penalty) @ move < TOLERANCE:

@@ -1,0 +1,171 @@
+"""The number of a stream's payments in each interval, with and without a claim score."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.claim_score import CountDistribution, PaymentOptions, Score
+from runoff.models.arrays import FloatArray
+from runoff.models.component import Learned
+from runoff.models.development.claim_score.basis import Basis, learn_ages
+from runoff.models.development.claim_score.history import History, Stream
+from runoff.models.development.claim_score.profile import Profiled, Search, p_value, profile
+from runoff.models.development.claim_score.scores import KINDS, Kind, Rule
+from runoff.models.learners.binning import Ranges
+from runoff.models.learners.families import Counts
+from runoff.models.learners.regression import Estimate, RowDesign, estimate
+
+DISTRIBUTIONS: tuple[CountDistribution, ...] = ("poisson", "negative-binomial")
+FEWEST_FOR_A_SCORE = 50
+Choice = tuple[CountDistribution, Score]
+
+
+class Trial(Learned):
+    """How well one distribution and one score fit. The tests are against no score."""
+
+    distribution: CountDistribution
+    rule: Rule | None
+    log_likelihood: float
+    parameters: float
+    aic: float
+    bic: float
+    effect: float | None = None
+    t_value: float | None = None
+    likelihood_ratio: float | None = None
+    p_value: float | None = None
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A stream's payments, and the intervals in which it could have had them.
+
+    Payments after closing are followed for `window` ticks: to the last interval that had any.
+    """
+
+    stream: Stream
+    length: int
+    window: int
+    payments: pl.DataFrame
+    intervals: pl.DataFrame
+    ages: Ranges
+
+    @classmethod
+    def of(cls, history: History, stream: Stream, types: list[str]) -> "Observed":
+        """Both frames gain the `claim`, and each payment the `row` of its interval."""
+        length, payments = history.clock.length, history.of_stream(stream, types)
+        step = payments["age"].to_numpy() // length
+        window = (int(step.max()) + 1) * length
+        spells = history.spells.filter("is_first")
+        if stream.when_closed:
+            spells = history.spells.filter(~pl.col("is_open"))
+            spells = spells.with_columns(pl.col("stop").clip(upper_bound=window))
+        rows = history.intervals(spells.filter(pl.col("stop") > pl.col("entry")), payments)
+        rows = rows.with_columns(history.spells["claim"].gather(rows["spell"]))
+        row = np.repeat(np.arange(rows.height), rows["payments"].to_numpy())
+        payments = payments.with_columns(rows["claim"].gather(row), row=row, step=step)
+        return cls(stream, length, window, payments, rows, learn_ages(step))
+
+    @cached_property
+    def exposure(self) -> FloatArray:
+        """The share of each interval that is on file."""
+        return self.intervals["ticks"].to_numpy() / self.length
+
+    @cached_property
+    def allows_a_score(self) -> bool:
+        """Whether enough intervals follow a payment, and enough payments a first interval."""
+        is_later = pl.col("spell") == pl.col("spell").shift(1)
+        later = self.intervals.select(
+            (pl.col("payments") > 0).filter(is_later).sum().alias("paying"),
+            (pl.col("payments").shift(1) > 0).filter(is_later).sum().alias("following"),
+        )
+        return self.stream.is_scored and min(later.row(0)) >= FEWEST_FOR_A_SCORE
+
+
+@dataclass(frozen=True)
+class Frequencies:
+    """The fits of one stream's counts on one basis. Each is made once, when first needed."""
+
+    observed: Observed
+    basis: Basis
+    options: PaymentOptions
+    _plain: dict[CountDistribution, Estimate] = field(default_factory=dict)
+    _scored: dict[tuple[CountDistribution, Kind], Profiled] = field(default_factory=dict)
+
+    @cached_property
+    def _design(self) -> RowDesign:
+        # A score drifts with age, so the effect of age is left free, or the score would take it up.
+        rows = self.observed.intervals
+        ages = (self.observed.ages, rows["step"].to_numpy())
+        return self.basis.design(rows["claim"].to_numpy(), ages, self.observed.allows_a_score)
+
+    def _search(self, kind: Kind) -> Search:
+        spell, counts = (
+            self.observed.intervals[name].to_numpy().astype(np.int64)
+            for name in ("spell", "payments")
+        )
+        jump, cap = self.options.jump, self.options.cap
+        return Search(kind, spell, counts, self.observed.exposure, jump, cap)
+
+    def _without(self, name: CountDistribution) -> Estimate:
+        if name not in self._plain:
+            counts = self.observed.intervals["payments"].to_numpy()
+            family = Counts.of(name, counts, self.observed.exposure)
+            self._plain[name] = estimate(family, self._design)
+        return self._plain[name]
+
+    def _with(self, name: CountDistribution, kind: Kind) -> Profiled:
+        if (name, kind) not in self._scored:
+            self._scored[name, kind] = profile(self._search(kind), self._without(name))
+        return self._scored[name, kind]
+
+    def fit(self, name: CountDistribution, score: Score) -> tuple[Estimate, Rule | None]:
+        """The fit of one choice, and its rule."""
+        if score == "none":
+            return self._without(name), None
+        return self._with(name, score).fit, self._with(name, score).rule
+
+    def trial(self, name: CountDistribution, score: Score, *, test: bool = False) -> Trial:
+        """The criteria of one choice. With `test`, its p-value too."""
+        fit, rule = self.fit(name, score)
+        parameters, tests = fit.parameters, {}
+        if rule:
+            search, without = self._search(rule.kind), self._without(name)
+            parameters += search.parameters
+            effect = float(fit.optimum.coefficients[-1])
+            tests = {
+                "effect": effect,
+                "t_value": effect / math.sqrt(fit.optimum.inverse[-1, -1]),
+                "likelihood_ratio": max(2 * (fit.penalised - without.penalised), 0.0),
+            }
+            if test:
+                tests["p_value"] = p_value(search, without, self._with(name, rule.kind).grid_ratio)
+        return Trial(
+            distribution=name,
+            rule=rule,
+            log_likelihood=fit.log_likelihood,
+            parameters=parameters,
+            aic=2 * parameters - 2 * fit.log_likelihood,
+            bic=math.log(self.observed.intervals.height) * parameters - 2 * fit.log_likelihood,
+            **tests,
+        )
+
+    @property
+    def scores(self) -> tuple[Score, ...]:
+        """The scores that the data allows."""
+        return ("none", *KINDS) if self.observed.allows_a_score else ("none",)
+
+    def trials(self) -> tuple[Trial, ...]:
+        """Every choice that the data allows, tested."""
+        return tuple(self.trial(*each, test=True) for each in product(DISTRIBUTIONS, self.scores))
+
+    def best(self) -> Choice:
+        """The choice with the lowest AIC among those that the options leave open."""
+        names = (self.options.frequency,) if self.options.frequency else DISTRIBUTIONS
+        scores = self.scores
+        if self.options.score:
+            scores = (self.options.score if self.options.score in scores else "none",)
+        return min(product(names, scores), key=lambda each: self.trial(*each).aic)

@@ -1,0 +1,149 @@
+"""The plan and the forecast of `claim-score`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+from runoff.data_contracts.claim_score import ClaimScoreOptions
+from runoff.data_contracts.errors import ModelError, suggest
+from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.component import Component, Plan
+from runoff.models.counts.catalogue import count_model
+from runoff.models.counts.unreported import CountFit
+from runoff.models.development.claim_score import exhibits
+from runoff.models.development.claim_score.basis import DELAY, Basis, Part, claim_features
+from runoff.models.development.claim_score.closure import ClosureFit, Closures, fit_closure
+from runoff.models.development.claim_score.frequency import Frequencies, Observed
+from runoff.models.development.claim_score.history import (
+    Clock,
+    Stream,
+    build_history,
+    find_streams,
+    last_ticks,
+)
+from runoff.models.development.claim_score.payments import PaymentFit, fit_payments
+from runoff.models.development.claim_score.run import run
+from runoff.models.development.claim_score.tables import Fits
+from runoff.models.features.grain import choose_grid, grid_notes
+from runoff.models.forecast import Forecast, Simulation
+
+
+def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+    """Build the intervals, make the choices that the recipe leaves open, and plan the fits."""
+    grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
+    options = recipe.claim_score
+    interval = Grid.parse(options.interval) if options.interval else grid
+    clock = Clock.of(snapshot, interval)
+    reported = snapshot.claims["report_date"].to_numpy()
+    last = last_ticks(snapshot, clock, reported, grid, recipe.max_development)
+    history = build_history(snapshot, clock, last)
+    streams, notes = find_streams(history)
+    types = [stream.name for stream in streams if stream.is_scored]
+    bases = _bases(recipe, snapshot)
+    closures = [Closures.of(history, basis) for basis in bases]
+    _check_there_is_enough(recipe, any(not each.is_recovery for each in streams), closures[0].count)
+
+    switches = {"balance": recipe.balance, "diagnostics": recipe.diagnostics}
+    closure = options.closure or closures[0].best()
+    fits: dict[str, Callable[[], Component]] = {
+        f"{each.basis.part}-closure": partial(fit_closure, each, closure, **switches)
+        for each in closures
+    }
+    chosen = dict(options.types)
+    for number, stream in enumerate(streams, start=1):
+        observed, own = Observed.of(history, stream, types), options.of_type(stream.name)
+        first = Frequencies(observed, bases[0], own)
+        frequency, score = first.best()
+        update: dict[str, str] = {"frequency": frequency, "severity": own.severity or "gamma"}
+        # A type that is too thin today may have a score at another date.
+        if observed.allows_a_score:
+            update["score"] = score
+        own = own.model_copy(update=update)
+        if stream.is_scored:
+            chosen[stream.name] = own
+        for each in (
+            replace(first, options=own),
+            *(Frequencies(observed, b, own) for b in bases[1:]),
+        ):
+            fits[f"{each.basis.part}-payments-{number}"] = partial(fit_payments, each, **switches)
+
+    filled = {
+        "interval": str(interval),
+        "covariates": tuple(bases[0].binnings),
+        "ibnr_covariates": tuple(bases[-1].binnings),
+        "closure": closure,
+        "types": chosen,
+    }
+    recipe = recipe.model_copy(
+        update={"grid": str(grid), "claim_score": options.model_copy(update=filled)}
+    )
+    counts = partial(count_model(recipe.counts).fit, recipe, snapshot, grid)
+    notes = (*grid_notes(snapshot, grid), *notes, *_unused_types(options, streams))
+    return Plan(recipe, {"counts": counts, **fits}, notes)
+
+
+def _bases(recipe: Recipe, snapshot: Snapshot) -> list[Basis]:
+    """That of reported claims, and that of unreported ones unless it is the same."""
+    options, features = recipe.claim_score, claim_features(snapshot.claims, snapshot.covariates)
+    known = tuple(features) if options.covariates is None else options.covariates
+    unknown = options.ibnr_covariates
+    if unknown is None:
+        # Unreported claims are counted by delay and by segment, so these two are known of them.
+        segment = snapshot.claims["segment"]
+        unknown = tuple(
+            name
+            for name in known
+            if name == DELAY or (name in features and features[name].equals(segment))
+        )
+    names: dict[Part, Sequence[str]] = {"rbns": known}
+    if set(unknown) != set(known):
+        names["ibnr"] = unknown
+    return [Basis.learn(part, each, features, recipe.shrinkage) for part, each in names.items()]
+
+
+def _check_there_is_enough(recipe: Recipe, has_payments: bool, closures: int) -> None:
+    if not has_payments:
+        raise ModelError(
+            "No payment is on file by the valuation date, so there is nothing to learn amounts "
+            "from. Choose a later date, or check the mapping of paid amounts in [ledger.columns]."
+        )
+    if not closures and recipe.max_development is None:
+        raise ModelError(
+            "No claim has closed by the valuation date, so the model cannot tell when claims "
+            "stop paying. Map close_date or status in [ledger.columns], set max_development in "
+            '[model], or use a triangle method such as --model "chain-ladder".'
+        )
+
+
+def _unused_types(options: ClaimScoreOptions, streams: Sequence[Stream]) -> list[str]:
+    """A note and not an error, since a back-test goes to dates before a type was in use."""
+    names = [stream.name for stream in streams]
+    return [
+        f'[model.claim_score.types] has settings for "{name}", which is not among the payment '
+        f"types that are modelled, so they have no effect. {suggest(name, names)}"
+        for name in options.types
+        if name not in names
+    ]
+
+
+def forecast(
+    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+) -> Forecast:
+    """Draw each path's unreported claims, and develop them and the reported ones."""
+    parts = {
+        each.part: Fits(
+            each,
+            [p for p in components.values() if isinstance(p, PaymentFit) and p.part == each.part],
+        )
+        for each in components.values()
+        if isinstance(each, ClosureFit)
+    }
+    unreported = cast(CountFit, components["counts"]).draw(recipe, snapshot, simulation)
+    outcome = run(recipe, parts, snapshot, unreported, simulation)
+    shown = exhibits.of_forecast(outcome)
+    if recipe.diagnostics:
+        shown += exhibits.of_fits(parts)
+    return replace(outcome.forecast, exhibits=(*outcome.forecast.exhibits, *shown))

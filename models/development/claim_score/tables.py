@@ -1,0 +1,161 @@
+"""From fitted components and a snapshot to the tables that the kernel reads."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from scipy import stats
+
+from runoff.data_contracts.errors import ModelError
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.development.claim_score import kernel
+from runoff.models.development.claim_score.basis import AGE
+from runoff.models.development.claim_score.closure import ClosureFit
+from runoff.models.development.claim_score.history import History
+from runoff.models.development.claim_score.payments import PaymentFit
+from runoff.models.development.claim_score.scores import KINDS, TALLIES, with_scores
+from runoff.models.forecast import Simulation
+from runoff.models.learners.binning import Binning, Ranges
+from runoff.models.learners.families import cumulative_hazard
+from runoff.models.learners.regression import Regression
+from runoff.models.learners.scoring import design_columns, term_offsets
+from runoff.models.simulation.streams import generator, quantile_table
+
+MOST_DRAWS = 500
+# No mean is more than e times the largest that was fitted, whatever parameters a path has drawn.
+HEADROOM = 1.0
+
+
+@dataclass(frozen=True)
+class Fits:
+    """All that develops reported claims, or all that develops unreported ones."""
+
+    closure: ClosureFit
+    payments: Sequence[PaymentFit]
+
+    @property
+    def binnings(self) -> dict[str, Binning]:
+        """The covariates, which every one of the regressions has."""
+        own = self.payments[0].frequency
+        return {name: own.binnings[name] for (name,) in own.terms if name != AGE}
+
+    def columns(self, features: Mapping[str, pl.Series], rows: int) -> IntArray:
+        """The coefficients of the intercept and the covariates that apply to each claim."""
+        if missing := sorted(set(self.binnings) - set(features)):
+            raise ModelError(
+                f'The model was fitted with the covariate "{missing[0]}", which this ledger lacks. '
+                "Add the column, or fit the model again."
+            )
+        levels = {name: each.levels(features[name]) for name, each in self.binnings.items()}
+        return design_columns([(name,) for name in levels], self.binnings, levels, rows)
+
+
+def build_program(
+    fits: Fits, recipe: Recipe, simulation: Simulation, period: IntArray, to_units: FloatArray
+) -> kernel.Program:
+    """The model's tables. `period` is that of each tick from 0 on."""
+    draws = min(simulation.paths, MOST_DRAWS) if recipe.parameter_uncertainty else 1
+    closure, binnings = fits.closure, fits.binnings
+    size = int(term_offsets([(name,) for name in binnings], binnings)[-1])
+    steps = np.arange(closure.oldest // closure.clock.length + 2)
+    static = np.zeros((draws, 1 + 2 * len(fits.payments), size))
+    by_age, effect = np.zeros((*static.shape[:2], len(steps))), np.zeros(static.shape[:2])
+    highest = np.zeros(static.shape[1])
+
+    def drawn(regression: Regression, purpose: str) -> FloatArray:
+        if draws == 1:
+            return regression.coefficients[None].copy()
+        return regression.draws(draws, generator(simulation.seed, f"{closure.part} {purpose}"))
+
+    log_hazard = np.full(len(kernel.LOG_TIMES), -700.0)
+    by_age[:, kernel.CLOSURE] = 1.0
+    if delay := closure.delay:
+        static[:, kernel.CLOSURE] = drawn(delay, "closure")
+        hazard = cumulative_hazard(delay.distribution, delay.dispersion, kernel.LOG_TIMES)
+        log_hazard = np.log(np.maximum(hazard, 1e-300))
+    if balance := closure.balance:
+        effects = drawn(balance, "balance")[:, 1:]
+        # The delay's own draws already move the level, so these move only the shape.
+        shift = np.average(effects - balance.coefficients[1:], axis=1, weights=closure.actual)
+        effects += balance.coefficients[0] - shift[:, None]
+        by_age[:, kernel.CLOSURE] = np.exp(effects[:, _age_levels(balance, steps)])
+
+    for number, fit in enumerate(fits.payments):
+        parts = (fit.frequency, fit.frequency_balance), (fit.severity, (fit.severity_balance,))
+        for index, (regression, factors) in enumerate(parts, start=1 + 2 * number):
+            coefficients = drawn(regression, f"regression {index}")
+            coefficients[:, 0] -= regression.variance / 2 * (draws > 1)
+            ages = coefficients[:, size : regression.offsets[-1]] + np.log(factors)
+            static[:, index] = coefficients[:, :size]
+            by_age[:, index] = ages[:, _age_levels(regression, steps)]
+            effect[:, index] = coefficients[:, -1] * regression.has_linear
+            highest[index] = regression.highest + math.log(max(factors)) + HEADROOM
+    streams = np.array([_stream(fit) for fit in fits.payments], kernel.STREAM)
+    return kernel.Program(
+        static=static,
+        by_age=by_age,
+        effect=effect,
+        highest=highest,
+        streams=streams,
+        quantiles=np.stack([_amount_table(fit.severity) for fit in fits.payments]),
+        log_hazard=log_hazard,
+        length=closure.clock.length,
+        window=int(streams["window"].max()),
+        updates_partly=recipe.claim_score.partial_interval == "update",
+        period=period,
+        to_units=to_units,
+        last_but_one=max(int(np.searchsorted(period, len(to_units) - 1)) - 1, 0),
+    )
+
+
+def _age_levels(regression: Regression, steps: IntArray) -> IntArray:
+    ages = regression.binnings[AGE]
+    assert isinstance(ages, Ranges)
+    return ages.levels(steps)
+
+
+def _stream(fit: PaymentFit) -> tuple[float, ...]:
+    rule, dispersion, severity = fit.rule, fit.frequency.dispersion, fit.severity
+    return (
+        *((KINDS.index(rule.kind), rule.jump, rule.cap) if rule else (0, 0.0, 0.0)),
+        fit.lowest,
+        dispersion,
+        math.log1p(dispersion) / dispersion if dispersion else 1.0,
+        -1.0 if fit.stream.is_recovery else 1.0,
+        fit.window * fit.stream.when_closed,
+        severity.dispersion / fit.typical * (severity.distribution == "inverse-gaussian"),
+    )
+
+
+def _amount_table(severity: Regression) -> FloatArray:
+    shape = severity.dispersion
+    if severity.distribution == "gamma":
+        return quantile_table(stats.gamma(1 / shape, scale=shape))
+    if severity.distribution == "lognormal":
+        return quantile_table(stats.lognorm(math.sqrt(shape), scale=math.exp(-shape / 2)))
+    return quantile_table(stats.norm())
+
+
+def present_scores(
+    history: History, spells: pl.DataFrame, fits: Sequence[PaymentFit]
+) -> tuple[FloatArray, IntArray, IntArray]:
+    """The tallies of these spells as their present interval began, and its ticks and payments.
+
+    A reopened claim starts afresh, as if it had just been reported.
+    """
+    length, is_open = history.clock.length, spells["is_open"].to_numpy()
+    tallies = np.zeros((spells.height, len(fits), len(TALLIES)))
+    ticks, counts = np.zeros(spells.height, np.int64), np.zeros(tallies.shape[:2], np.int64)
+    types = [fit.stream.name for fit in fits if fit.stream.is_scored]
+    is_first = is_open & spells["is_first"].to_numpy()
+    for number, fit in enumerate(fits):
+        if fit.rule:
+            payments = history.of_stream(fit.stream, types)
+            rows = history.intervals(spells.filter(is_first), payments, upcoming=True)
+            now = with_scores(rows, fit.rule, length).filter(pl.col("spell").is_last_distinct())
+            tallies[is_first, number] = now.select(TALLIES).to_numpy()
+            ticks[is_first], counts[is_first, number] = now["ticks"], now["payments"]
+    return tallies, ticks, counts
