@@ -9,7 +9,7 @@ from typing import Any, get_args
 import polars as pl
 
 from runoff.data_contracts.errors import SettingsError, suggest
-from runoff.models.portfolios import benefits, delays, machine, synthetic
+from runoff.models.portfolios import benefits, delays, large_claims, machine, motor, synthetic
 
 FEWEST_CLAIMS, MOST_CLAIMS = 100, 20_000_000
 
@@ -73,12 +73,23 @@ def _from_delays(scenario: delays.Scenario, claims: int | None, seed: int) -> Po
     return Portfolio(table, pl.DataFrame(), delays.LAST_ACCIDENT.astype(date), settings)
 
 
+def _motor(claims: int | None, seed: int) -> Portfolio:
+    table, transactions, policies = motor.simulate(claims or motor.CLAIMS, seed)
+    return Portfolio(table, transactions, motor.LAST_DAY.astype(date), {}, policies)
+
+
+def _large_claims(claims: int | None, seed: int) -> Portfolio:
+    table, transactions, policies = large_claims.simulate(claims or large_claims.ACCIDENTS, seed)
+    return Portfolio(table, transactions, large_claims.AS_OF, large_claims.settings(), policies)
+
+
 SCENARIOS: dict[str, Callable[[int | None, int], Portfolio]] = {
     name: partial(_from_machine, name) for name in get_args(machine.Scenario)
 }
 SCENARIOS |= {name: partial(_from_delays, name) for name in get_args(delays.Scenario)}
 SCENARIOS |= {name: partial(_synthetic, name) for name in synthetic.DESIGNS}
 SCENARIOS["accident-benefits"] = _accident_benefits
+SCENARIOS |= {"motor": _motor, "reinsurance": _large_claims}
 
 
 def check_portfolio(scenario: str, claims: int | None, seed: int) -> None:
