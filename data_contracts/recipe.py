@@ -15,6 +15,7 @@ from pydantic import (
 from runoff.data_contracts.claim_score import ClaimScoreOptions
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.mcube import MCube
+from runoff.data_contracts.odm import Odm
 from runoff.data_contracts.strict import Strict
 from runoff.data_contracts.survival import ReverseHazards
 
@@ -102,6 +103,7 @@ class Recipe(Strict):
     reverse: ReverseHazards = ReverseHazards()
     mcube: MCube = MCube()
     claim_score: ClaimScoreOptions = ClaimScoreOptions()
+    odm: Odm = Odm()
 
     @field_validator("grid")
     @classmethod

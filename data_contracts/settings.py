@@ -19,6 +19,7 @@ from pydantic_core import ErrorDetails
 from runoff.data_contracts import limits
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.recipe import Recipe
+from runoff.data_contracts.reinsurance import Treaty
 from runoff.data_contracts.sources import SUFFIXES, Source, as_source
 from runoff.data_contracts.strict import Strict
 
@@ -197,6 +198,16 @@ class Settings(Strict):
     inflation: InflationSettings = InflationSettings()
     model: Recipe = Recipe()
     simulation: Simulation = Simulation()
+    reinsurance: Treaty | None = None
+
+    @model_validator(mode="after")
+    def _model_knows_the_priority(self) -> Self:
+        priority = self.reinsurance.priority if self.reinsurance else None
+        if priority is not None and self.model.odm.priority is None:
+            odm = self.model.odm.model_copy(update={"priority": priority})
+            # A validator must return the very object, which is frozen.
+            object.__setattr__(self, "model", self.model.model_copy(update={"odm": odm}))
+        return self
 
 
 def settings_from(

@@ -15,6 +15,7 @@ CLAIM_MODELS = {
     "hierarchical-glm": "runoff.models.development.hierarchical",
     "mcube": "runoff.models.development.mcube.model",
     "claim-score": "runoff.models.development.claim_score.model",
+    "odm": "runoff.models.development.odm.model",
 }
 
 TRIANGLE_MODELS = dict.fromkeys(

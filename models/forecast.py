@@ -11,6 +11,7 @@ import polars as pl
 from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.grid import Dates, Grid, fiscal_year
 from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.reinsurance import Treaty
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.exhibit import Exhibit
 
@@ -21,7 +22,7 @@ MOST_PATHS = 1_000_000
 
 @dataclass(frozen=True)
 class Simulation:
-    """How to forecast. Of these, only `paths`, `seed` and `until` bear on the numbers.
+    """How to forecast. Of these, only `paths`, `seed`, `until` and `treaty` bear on the numbers.
 
     `progress` is told the share of the work that is done. `observer` is shown each batch of
     reported claims, from any thread: their rows in the snapshot, and their sorted simulated
@@ -34,6 +35,7 @@ class Simulation:
     threads: int | None = None
     progress: Callable[[float], None] | None = None
     observer: Callable[[IntArray, FloatArray], None] | None = None
+    treaty: Treaty | None = None
 
     def __post_init__(self) -> None:
         if not 2 <= self.paths <= MOST_PATHS:
@@ -135,6 +137,19 @@ class Paths:
 
 
 @dataclass(frozen=True)
+class Ceded:
+    """The reinsurer's part of the future payments, found claim by claim on each path.
+
+    `rbns` and `ibnr` are segments by accident years by paths, like `Paths.by_year`. `claims` is
+    the mean for each reported claim.
+    """
+
+    rbns: FloatArray
+    ibnr: FloatArray
+    claims: FloatArray
+
+
+@dataclass(frozen=True)
 class Forecast:
     """Future payments, undiscounted, as a distribution.
 
@@ -142,6 +157,7 @@ class Forecast:
     and `newly_reported` the part of it that is reported within the periods that count. `claims`
     has a row per reported claim, with the columns of `claims.csv`. `notes` are plain sentences on
     what the reader should know of this forecast, and `exhibits` its further tables and plots.
+    All is gross of reinsurance; `ceded` is there if the simulation had a treaty.
     """
 
     as_of: date
@@ -155,11 +171,23 @@ class Forecast:
     claims: pl.DataFrame | None = None
     notes: tuple[str, ...] = ()
     exhibits: tuple[Exhibit, ...] = ()
+    ceded: Ceded | None = None
 
     @property
     def parts(self) -> dict[str, Paths | None]:
         """The total and its two parts, by name."""
         return {"total": self.total, "rbns": self.rbns, "ibnr": self.ibnr}
+
+    @property
+    def reinsurance(self) -> dict[str, dict[str, FloatArray]]:
+        """Gross, ceded and net of each part, like `Paths.by_year`. Empty without a treaty."""
+        if not (self.ceded and self.rbns and self.ibnr):
+            return {}
+        gross = {"total": self.total.by_year, "rbns": self.rbns.by_year, "ibnr": self.ibnr.by_year}
+        rbns, ibnr = self.ceded.rbns, self.ceded.ibnr
+        ceded = {"total": rbns + ibnr, "rbns": rbns, "ibnr": ibnr}
+        net = {name: gross[name] - ceded[name] for name in gross}
+        return {"gross": gross, "ceded": ceded, "net": net}
 
     @property
     def cashflows(self) -> pl.DataFrame:
@@ -183,6 +211,8 @@ class Forecast:
         """A row per path, as in `paths.parquet`."""
         columns = {name: part.reserve if part else None for name, part in self.parts.items()}
         columns["ibnr_count"] = self.ibnr_count
+        if split := self.reinsurance:
+            columns |= {name: split[name]["total"].sum(axis=(0, 1)) for name in ("ceded", "net")}
         return pl.DataFrame({"path": np.arange(self.total.by_year.shape[2])}).with_columns(
             pl.lit(values, dtype=pl.Float64).alias(name) for name, values in columns.items()
         )

@@ -40,7 +40,7 @@ def with_options(
 def simulation_of(settings: Settings, until: date | None = None) -> Simulation:
     """How the settings ask to simulate."""
     own = settings.simulation
-    return Simulation(paths=own.paths, seed=own.seed, until=until, threads=own.threads)
+    return Simulation(own.paths, own.seed, until, own.threads, treaty=settings.reinsurance)
 
 
 def recipes_of(settings: Settings, models: Sequence[str] | None) -> dict[str, Recipe]:

@@ -72,4 +72,8 @@ def _metrics(summary: dict[str, Any]) -> dict[str, float | None]:
         if part:
             metrics |= {f"reserve.{name}.mean": part["mean"], f"reserve.{name}.sd": part["sd"]}
             metrics |= {f"reserve.{name}.q{level}": q for level, q in part["quantiles"].items()}
+    if split := summary["reinsurance"]:
+        metrics |= {
+            f"reserve.{name}.mean": split[name]["total"]["mean"] for name in ("ceded", "net")
+        }
     return metrics | {"data_warnings": len(summary["warnings"])}

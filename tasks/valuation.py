@@ -50,9 +50,25 @@ class Valuation:
         of_fits = (each for part in self.model.components.values() for each in part.exhibits())
         return (*self.forecast.exhibits, *of_fits)
 
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What the reader should know of the estimate."""
+        if self.simulation.treaty is None or self.forecast.ceded:
+            return self.forecast.notes
+        unsplit = (
+            f'The reserve is gross only: "{self.model.recipe.name}" does not simulate single '
+            "claims, so [reinsurance] cannot be applied. Choose one that does, such as --model odm."
+        )
+        return (unsplit, *self.forecast.notes)
+
     @property
     def claims(self) -> pl.DataFrame:
         """The table of `claims.csv`. A triangle method leaves the reserves empty."""
+        if self.forecast.claims is not None and self.forecast.ceded:
+            ceded = pl.lit(self.forecast.ceded.claims)
+            return self.forecast.claims.with_columns(
+                ceded_mean=ceded, net_mean=pl.col("reserve_mean") - ceded
+            )
         if self.forecast.claims is not None:
             return self.forecast.claims
         known = self.snapshot.claims.select("claim_id", "paid_to_date", "case_reserve")
@@ -110,11 +126,31 @@ class Valuation:
             "chain_ladder": self.chain_ladder.sum(axis=1 - axis),
             "case_reserves": None if self.snapshot.case_reserves is None else added("case_reserve"),
         }
+        if split := forecast.reinsurance:
+            amounts |= {
+                name: split[name]["total"].sum(axis=1 - axis).mean(axis=1)
+                for name in ("ceded", "net")
+            }
         return pl.DataFrame(
             {title: names, "open_claims": added("is_open").astype(int)}
         ).with_columns(
             pl.lit(values, dtype=pl.Float64).alias(name) for name, values in amounts.items()
         )
+
+    def _reinsurance(self) -> dict[str, Any] | None:
+        treaty, split = self.simulation.treaty, self.forecast.reinsurance
+        if not (treaty and split):
+            return None
+        return {
+            "deductible": treaty.deductible,
+            "limit": treaty.limit,
+            "ceded_to_date": float(
+                treaty.ceded(self.snapshot.claims["paid_to_date"].to_numpy()).sum()
+            ),
+        } | {
+            basis: {name: describe(part.sum(axis=(0, 1))) for name, part in parts.items()}
+            for basis, parts in split.items()
+        }
 
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
@@ -140,6 +176,7 @@ class Valuation:
             if counts is None
             else {"mean": float(counts.mean()), "sd": float(counts.std(ddof=1))},
             "seconds": {stage: round(self.seconds.get(stage, 0.0), 3) for stage in STAGES},
+            "reinsurance": self._reinsurance(),
             "until": until and until.isoformat(),
             "counts": None if counts is None else recipe.counts,
             "grid": recipe.grid,
@@ -148,7 +185,7 @@ class Valuation:
             "accident_years": self.by_accident_year.to_dicts(),
             "reconciliation": self.validation.reconcile(snapshot.as_of).as_dict(),
             "warnings": list(self.warnings),
-            "notes": list(forecast.notes),
+            "notes": list(self.notes),
             "data_hash": self.data_hash,
             "code_version": code_version(),
             "mlflow_run_id": self.run_id,

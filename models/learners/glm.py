@@ -27,15 +27,13 @@ from runoff.models.learners.scoring import (
 PRIOR_OBSERVATIONS = 2.0
 
 
-class Glm(Learned):
-    """A fitted model: an intercept, then a coefficient for each level of each term."""
+class Effects(Learned):
+    """A linear predictor: an intercept, then a coefficient for each level of each term."""
 
-    link: Link
     terms: tuple[Term, ...]
     binnings: dict[str, Binning]
     coefficients: StoredArray
     covariance_root: StoredArray
-    dispersion: float
     effective_parameters: float
     converged: bool
 
@@ -54,6 +52,13 @@ class Glm(Learned):
         shifts = half @ self.covariance_root.T
         pairs = np.stack([shifts, -shifts], axis=1).reshape(-1, shifts.shape[1])
         return self.coefficients + pairs[:count]
+
+
+class Glm(Effects):
+    """A fitted model of a gamma or Bernoulli outcome."""
+
+    link: Link
+    dispersion: float
 
 
 @dataclass(frozen=True)

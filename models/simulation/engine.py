@@ -22,6 +22,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.counts.unreported import Unreported
 from runoff.models.forecast import CLAIM_STATISTICS, Forecast, Future, Groups, Paths, Simulation
+from runoff.models.simulation.cession import Cession
 from runoff.models.simulation.compiler import compiled
 from runoff.models.simulation.streams import Keys, bits, keys_of, uniform
 
@@ -84,7 +85,10 @@ def simulate(
     simulation: Simulation,
 ) -> Forecast:
     """Develop every reported claim on every path, and each path's own unreported claims."""
-    run = _Run(developer, groups, future, simulation)
+    cession = None
+    if treaty := simulation.treaty:
+        cession = Cession(treaty, snapshot, groups, simulation.paths, developer.unit)
+    run = _Run(developer, groups, future, simulation, cession)
     statistics = np.zeros((snapshot.claims.height, len(CLAIM_STATISTICS)))
     keys = keys_of(simulation.seed, "claim", snapshot.claims["claim_id"].gather(developer.live))
     step = max(1, LANES_A_BATCH // simulation.paths)
@@ -124,6 +128,7 @@ def simulate(
         ibnr_count=unreported.counts.sum(axis=1).astype(np.float64),
         newly_reported=run.newly_reported(),
         claims=claims.hstack(pl.DataFrame(statistics, schema=CLAIM_STATISTICS, orient="row")),
+        ceded=cession.result() if cession else None,
     )
 
 
@@ -131,9 +136,15 @@ class _Run:
     """The totals of one simulation, of which each thread fills its own copy."""
 
     def __init__(
-        self, developer: Developer, groups: Groups, future: Future, simulation: Simulation
+        self,
+        developer: Developer,
+        groups: Groups,
+        future: Future,
+        simulation: Simulation,
+        cession: Cession | None,
     ) -> None:
         self.developer, self.future, self.simulation = developer, future, simulation
+        self.cession = cession
         self.segments, self.years = len(groups.segments), len(groups.accident_years)
         self.totals: dict[tuple[str, int], Totals] = {}
         self.reports: list[tuple[int, FloatArray]] = []
@@ -160,8 +171,10 @@ class _Run:
         self._develop("rbns", batch)
         reserves = batch.reserve.reshape(len(rows), -1)
         reserves *= self.developer.unit
-        reserves.sort(axis=1)
         claims = self.developer.live[rows]
+        if self.cession:
+            self.cession.add_reported(claims, reserves)
+        reserves.sort(axis=1)
         statistics[claims] = _statistics(reserves)
         if self.simulation.observer:
             self.simulation.observer(claims, reserves)
@@ -175,7 +188,11 @@ class _Run:
             key, first_path, counts, np.cumsum(unreported.weight[kinds])
         )
         rows = kinds + len(self.developer.live)
-        self._develop("ibnr", Batch(rows, starts, path, keys, np.zeros(len(path))))
+        batch = Batch(rows, starts, path, keys, np.zeros(len(path)))
+        self._develop("ibnr", batch)
+        if self.cession:
+            costs = batch.reserve * self.developer.unit
+            self.cession.add_unreported(unreported.claims[kinds], np.diff(starts), path, costs)
         in_time = unreported.claims["report_date"].to_numpy()[kinds] <= self.future.ends[-1]
         reported = sums_by(path, np.repeat(in_time, np.diff(starts)), self.simulation.paths)
         self.reports.append((group, reported))

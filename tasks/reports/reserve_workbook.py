@@ -1,6 +1,7 @@
 """The sheets of `reserve.xlsx`."""
 
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -13,12 +14,7 @@ RUN_FACTS = ("as_of", "until", "model", "counts", "grid", "paths", "seed", "data
 def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
     """The tables of the workbook, by sheet."""
     summary = valuation.summary()
-    reserve = [
-        {"reserve": name, "mean": part["mean"], "sd": part["sd"]}
-        | {f"{float(level):.1%}": value for level, value in part["quantiles"].items()}
-        for name, part in summary["reserve"].items()
-        if part
-    ]
+    reserve = _distributions(summary["reserve"])
     reserve += [
         {"reserve": name.replace("_", " "), "mean": summary[name]}
         for name in ("chain_ladder", "case_reserves")
@@ -29,18 +25,36 @@ def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
         for name in (*RUN_FACTS, "code_version")
         if summary[name] is not None
     ]
+    treaty = {}
+    if split := summary["reinsurance"]:
+        facts += [(name, str(split[name] or "none")) for name in ("deductible", "limit")]
+        treaty["Reinsurance"] = pl.DataFrame(
+            {"basis": basis} | row
+            for basis in ("gross", "ceded", "net")
+            for row in _distributions(split[basis])
+        )
     facts += [("warning", text) for text in summary["warnings"]]
     facts += [("note", text) for text in summary["notes"]]
     # Closed claims that hold nothing can be nine rows in ten, and are all in claims.csv.
     holds = pl.any_horizontal(pl.col("reserve_mean", "case_reserve").fill_null(0) != 0)
     return {
         "Summary": pl.DataFrame(reserve),
+        **treaty,
         "Segments": valuation.by_segment,
         "Accident years": valuation.by_accident_year,
         "Cash flows": valuation.forecast.cashflows,
         "Claims": valuation.claims_in_full.filter(holds | (pl.col("status") == "open")),
         "Run": pl.DataFrame(facts, schema=("item", "value"), orient="row"),
     }
+
+
+def _distributions(parts: dict[str, Any]) -> list[dict[str, Any]]:
+    return [
+        {"reserve": name, "mean": part["mean"], "sd": part["sd"]}
+        | {f"{float(level):.1%}": value for level, value in part["quantiles"].items()}
+        for name, part in parts.items()
+        if part
+    ]
 
 
 def write_reserve_workbook(valuation: Valuation, path: Path) -> None:

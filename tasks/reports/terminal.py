@@ -39,14 +39,21 @@ def remarks(label: str, texts: Iterable[str]) -> list[str]:
     return lines[:MOST_REMARKS] + ([f"... and {more} more in the report."] if more > 0 else [])
 
 
+def _distribution(title: str, part: dict[str, Any]) -> list[str]:
+    levels = [part["quantiles"][level] for level in ("0.05", "0.95", "0.995")]
+    return [title, *map(money, (part["mean"], part["sd"], *levels))]
+
+
 def reserve_summary(summary: dict[str, Any]) -> str:
     """A valuation in a dozen lines."""
     claims, until = summary["claims"], summary["until"]
     rows = [["", "Mean", "Std dev", "5%", "95%", "99.5%"]]
     for key, title in (("rbns", "RBNS"), ("ibnr", "IBNR"), ("total", "Total")):
         if part := summary["reserve"][key]:
-            levels = [part["quantiles"][level] for level in ("0.05", "0.95", "0.995")]
-            rows.append([title, *map(money, (part["mean"], part["sd"], *levels))])
+            rows.append(_distribution(title, part))
+    if split := summary["reinsurance"]:
+        parts = {"Ceded": split["ceded"]["total"], "Net": split["net"]["total"]}
+        rows += [_distribution(title, part) for title, part in parts.items()]
     for key, title in (("chain_ladder", "Chain ladder"), ("case_reserves", "Case reserves")):
         if summary[key] is not None:
             rows.append([title, money(summary[key])])

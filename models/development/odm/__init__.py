@@ -1,0 +1,1 @@
+"""The occurrence and development model: paid and incurred, developed together."""

@@ -1,0 +1,283 @@
+"""Fitting one layer, by a GLM or by boosted trees."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import optimize, special
+
+from runoff.data_contracts.odm import Family
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.component import Component
+from runoff.models.development.odm import kernel
+from runoff.models.development.odm.recipes import Spec
+from runoff.models.development.odm.training import FEWEST_ROWS, Training
+from runoff.models.learners.amounts import (
+    Bernoulli,
+    Gamma,
+    Rows,
+    TruncatedGaussian,
+    box_cox,
+    fit_power,
+    fit_rows,
+)
+from runoff.models.learners.binning import Binning, Categories
+from runoff.models.learners.boosting import Booster, HeldOut, fit_booster
+from runoff.models.learners.cells import predictor_variance
+from runoff.models.learners.glm import PRIOR_OBSERVATIONS, Effects, fit_glm
+from runoff.models.learners.scoring import Term
+
+# The state that an amount's dispersion may depend on, as far as its mean does.
+DISPERSION_STATE = {"settlement", "reserve", "paid_share", "reserve_used"}
+# A state in which amounts hardly vary must not decide the effects that it shares with the others.
+LEAST_RELATIVE_DISPERSION = 0.1
+# Amounts on claims with next to no reserve are relative to this quantile of the reserves.
+SMALL_RESERVE, LARGE_RESERVE = 0.1, 0.95
+DISPERSION_ROUNDS = 3
+FOLDS = 5
+
+
+class OdmLayerFit(Component):
+    """A fitted layer. An event without `effects` always has the outcome `constant`.
+
+    An amount is a multiple of `base` plus the opening reserve, which counts up to `reach`. The
+    predictor is the `effects`, or `start` plus the `booster` if there is one, moved by `shift`.
+    `features` names the booster's columns, and `longest_closed` the most periods after
+    which a closed claim was seen to move.
+    """
+
+    kind: ClassVar[str] = "odm-layer"
+
+    family: Family
+    rows: int
+    constant: bool = False
+    effects: Effects | None = None
+    booster: Booster | None = None
+    features: tuple[str, ...] = ()
+    start: float = 0.0
+    dispersion: Effects | None = None
+    power: float | None = None
+    base: float = 1.0
+    reach: float = 0.0
+    shift: float = 0.0
+    longest_closed: int = 0
+
+    def parameters(self) -> dict[str, str]:
+        """The family, the learner and the covariates."""
+        terms = self.effects.terms if self.effects else ()
+        return {
+            "family": self.family,
+            "learner": "xgboost" if self.booster else "glm",
+            "covariates": ", ".join("*".join(term) for term in terms),
+        }
+
+    def metrics(self) -> dict[str, float]:
+        """The size of the fit."""
+        metrics = {
+            "rows": self.rows,
+            "balance_shift": self.shift,
+            "power": self.power,
+            "trees": self.booster.trees if self.booster else None,
+            "effective_parameters": self.effects.effective_parameters if self.effects else None,
+        }
+        return {name: float(value) for name, value in metrics.items() if value is not None}
+
+
+@dataclass(frozen=True)
+class _Data:
+    """The rows of one layer."""
+
+    rows: IntArray
+    terms: list[Term]
+    binnings: Mapping[str, Binning]
+    levels: Mapping[str, IntArray]
+
+
+def fit_layer(recipe: Recipe, layer: Spec, training: Training) -> OdmLayerFit:
+    """Fit the layer to the rows in which it was drawn."""
+    data = _data(layer, training)
+    outcome = training.past[layer.outcome].to_numpy()[data.rows].astype(np.float64)
+    if layer.action == kernel.PAY_BEYOND:
+        outcome -= training.past["reserve"].to_numpy()[data.rows]
+    fit = OdmLayerFit(family=layer.family, rows=len(outcome))
+    if layer.outcome == "reopening":
+        longest = training.past["time_closed"].to_numpy()[data.rows].max(initial=0)
+        fit = fit.model_copy(update={"longest_closed": int(longest)})
+    if layer.family != "bernoulli":
+        fit = _fit_amount(recipe, layer, training, data, outcome)
+    elif outcome.min() == outcome.max():
+        return fit.model_copy(update={"constant": bool(outcome[0])})
+    else:
+        ones = np.ones(len(outcome))
+        arguments = (data.terms, data.binnings, data.levels, outcome, ones)
+        glm = fit_glm("logit", *arguments, shrinkage=recipe.shrinkage).glm
+        fit = fit.model_copy(update={"effects": glm})
+        if recipe.odm.learner == "xgboost" and data.terms:
+            fit = _boosted(recipe, fit, Bernoulli(outcome), training, data)[0]
+    if fit.effects and not fit.effects.converged:
+        note = f'The fit of the layer "{layer.name}" did not converge. Use fewer covariates.'
+        return fit.model_copy(update={"notes": (note,)})
+    return fit
+
+
+def _data(layer: Spec, training: Training) -> _Data:
+    rows = training.rows(layer)
+    wanted = [tuple(text.split("*")) for text in layer.covariates]
+    levels = {name: training.levels[name][rows] for term in wanted for name in term}
+    usable = {name for name, level in levels.items() if level.min() < level.max()}
+    if len(rows) < FEWEST_ROWS:
+        usable.clear()
+    elif training.is_thin and layer.phase == "update":
+        usable -= {*kernel.OPENING, "reserve_left", "reserve_used"}
+    terms = [term for term in wanted if usable.issuperset(term)]
+    return _Data(rows, terms, training.binnings, levels)
+
+
+def _fit_amount(
+    recipe: Recipe, layer: Spec, training: Training, data: _Data, outcome: FloatArray
+) -> OdmLayerFit:
+    fit, rows, scale = _relative_outcome(recipe, layer, training, data, outcome)
+    varying = [term for term in data.terms if DISPERSION_STATE.issuperset(term)]
+    predictor = np.full(len(outcome), rows.start())
+    rows = replace(rows, dispersion=_fit_dispersion(rows, predictor, [], data)[1])
+    for _ in range(DISPERSION_ROUNDS):
+        least = LEAST_RELATIVE_DISPERSION * float(np.median(rows.dispersion))
+        rows = replace(rows, dispersion=np.maximum(rows.dispersion, least))
+        effects, predictor = fit_rows(
+            rows, data.terms, data.binnings, data.levels, shrinkage=recipe.shrinkage
+        )
+        dispersion, by_row = _fit_dispersion(rows, predictor, varying, data)
+        rows = replace(rows, dispersion=by_row)
+    fit = fit.model_copy(update={"effects": effects})
+    if recipe.odm.learner == "xgboost" and data.terms:
+        fit, predictor = _boosted(recipe, fit, rows, training, data)
+        dispersion, by_row = _fit_dispersion(rows, predictor, varying, data)
+        rows = replace(rows, dispersion=by_row)
+    shift = 0.0
+    if recipe.balance:
+        root = effects.covariance_root * recipe.parameter_uncertainty
+        doubt = predictor_variance(effects.columns(data.levels, len(outcome)), root @ root.T)
+        shift = _balance(_mean_of(rows, fit.power, doubt), predictor, scale, outcome, layer)
+    return fit.model_copy(update={"dispersion": dispersion, "shift": shift})
+
+
+def _relative_outcome(
+    recipe: Recipe, layer: Spec, training: Training, data: _Data, outcome: FloatArray
+) -> tuple[OdmLayerFit, Gamma | TruncatedGaussian, FloatArray]:
+    """The outcome as its family sees it, and the amount of money that one of it stands for."""
+    past = training.past.select("reserve", "reserve_left", "settlement", "paid")
+    reserve, left, settles, paid = (column.to_numpy()[data.rows] for column in past)
+    least = (recipe.odm.min_movement or 0.0) * ~settles
+    fit, ones = OdmLayerFit(family=layer.family, rows=len(outcome)), np.ones(len(outcome))
+    if layer.family == "logit-gaussian":
+        whole = left if layer.action == kernel.LOWER else paid / outcome
+        lower = special.logit(least / whole)
+        logits = np.maximum(special.logit(outcome.clip(1e-6, 1 - 1e-6)), lower)
+        return fit, TruncatedGaussian(logits, ones, lower), whole
+    if layer.action == kernel.PAY_BEYOND:
+        least = np.maximum(least - reserve, 0)
+    base, reach = float(np.exp(np.log(outcome).mean())), 0.0
+    is_relative = recipe.odm.relative and layer.phase == "update" and layer.action != kernel.RECOVER
+    if is_relative and not training.is_thin and (reserve > 0).sum() >= FEWEST_ROWS:
+        base = float(np.quantile(reserve[reserve > 0], SMALL_RESERVE))
+        reach = float(np.quantile(reserve, LARGE_RESERVE))
+    scale = base + np.minimum(reserve, reach)
+    fit, ratio = fit.model_copy(update={"base": base, "reach": reach}), outcome / scale
+    if layer.family == "gamma":
+        return fit, Gamma(ratio, ones), scale
+    bound = np.minimum(least / scale, ratio)
+    power = layer.power or (fit_power(ratio, bound) if len(ratio) >= FEWEST_ROWS else 0.25)
+    rows = TruncatedGaussian(box_cox(ratio, power), ones, box_cox(bound, power))
+    return fit.model_copy(update={"power": power}), rows, scale
+
+
+def _fit_dispersion(
+    rows: Gamma | TruncatedGaussian, predictor: FloatArray, terms: Sequence[Term], data: _Data
+) -> tuple[Effects, FloatArray]:
+    """A gamma GLM of the squared residuals (Smyth 1989), and its value for each row."""
+    count = len(predictor)
+    squares = rows.squared_residuals(predictor)
+    if count < FEWEST_ROWS:
+        squares = (count * squares + PRIOR_OBSERVATIONS) / (count - 1 + PRIOR_OBSERVATIONS)
+    squares = np.maximum(squares, kernel.LEAST_DISPERSION)
+    fit = fit_glm("log", terms, data.binnings, data.levels, squares, np.ones(count))
+    return fit.glm, fit.fitted.clip(kernel.LEAST_DISPERSION, kernel.MOST_DISPERSION)
+
+
+def _mean_of(
+    rows: Gamma | TruncatedGaussian, power: float | None, doubt: FloatArray
+) -> Callable[[FloatArray], FloatArray]:
+    """Each row's mean at a predictor that is itself drawn, with the variance `doubt`."""
+    if isinstance(rows, Gamma):
+        return lambda predictor: np.exp(predictor + doubt / 2)
+    wider = replace(rows, dispersion=rows.dispersion + doubt)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+
+    def mean(predictor: FloatArray) -> FloatArray:
+        values = np.stack([wider.quantiles(predictor, level) for level in special.ndtr(nodes)])
+        if power is None:
+            return np.average(special.expit(values), axis=0, weights=weights)
+        return np.average(np.maximum(1 + power * values, 0) ** (1 / power), axis=0, weights=weights)
+
+    return mean
+
+
+def _balance(
+    mean: Callable[[FloatArray], FloatArray],
+    predictor: FloatArray,
+    scale: FloatArray,
+    outcome: FloatArray,
+    layer: Spec,
+) -> float:
+    """The shift of the predictor at which the layer moves as much money as the ledger did."""
+    actual = (outcome * scale if layer.family == "logit-gaussian" else outcome).sum()
+
+    def gap(shift: float) -> float:
+        return float(np.log((scale * mean(predictor + shift)).sum() / actual))
+
+    low, high = -3.0, 3.0
+    return optimize.brentq(gap, low, high, xtol=1e-4) if gap(low) < 0 < gap(high) else 0.0
+
+
+def _boosted(
+    recipe: Recipe, fit: OdmLayerFit, rows: Rows, training: Training, data: _Data
+) -> tuple[OdmLayerFit, FloatArray]:
+    """Grow as many trees as held-out claims bear out, and give each row's predictor."""
+    names, used = list(training.binnings), {name for term in data.terms for name in term}
+    features = np.zeros((len(data.rows), len(names)))
+    for column, name in enumerate(names):
+        if name in used:
+            is_static = column >= kernel.FIRST_STATIC
+            own = data.levels[name] if is_static else training.past[name].to_numpy()[data.rows]
+            features[:, column] = own
+    categorical = [k for k, name in enumerate(names) if isinstance(data.binnings[name], Categories)]
+    start = rows.start()
+    information = float(rows.information_and_score(np.full(len(features), start))[0].mean())
+
+    def grow(chosen: IntArray, trees: int, held_out: HeldOut | None) -> Booster:
+        own = rows.take(chosen)
+
+        def derivatives(margin: FloatArray) -> tuple[FloatArray, FloatArray]:
+            curvature, score = own.information_and_score(margin + start)
+            return -score / information, curvature / information
+
+        settings = recipe.odm.boosting.model_copy(update={"trees": trees})
+        return fit_booster(
+            derivatives,
+            features[chosen],
+            settings=settings,
+            categorical=categorical,
+            held_out=held_out,
+        )
+
+    trees = recipe.odm.boosting.trees
+    is_held = training.past["claim"].to_numpy()[data.rows] % FOLDS == 0
+    if 0 < is_held.sum() < len(is_held):
+        held = rows.take(np.flatnonzero(is_held))
+        watch = HeldOut(features[is_held], lambda margin: float(held.loss(margin + start).sum()))
+        trees = grow(np.flatnonzero(~is_held), trees, watch).trees
+    booster = grow(np.arange(len(features)), trees, None)
+    grown = {"booster": booster, "features": tuple(names), "start": start}
+    return fit.model_copy(update=grown), booster.margin(features) + start

@@ -1,0 +1,218 @@
+"""The layers of the two ready recipes: tables 2 and 3 of Crevecoeur et al. (2023)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.odm import Family, LayerName, Odm, OdmLayer
+from runoff.models.development.odm import kernel
+from runoff.models.features.panel import PAPER_NAMES, STATIC
+
+Phase = Literal["initial", "update", "closed"]
+PHASES: tuple[Phase, ...] = ("initial", "update", "closed")
+
+MIN_MOVEMENT = {"insurance": 0.0, "reinsurance": 100.0}
+
+# The flags that an event sets when it happens, and when it does not.
+FLAGS: dict[str, tuple[int, int]] = {
+    "reopening": (kernel.ACTIVE, 0),
+    "above_priority": (kernel.ABOVE, 0),
+    "settlement": (kernel.SETTLES, 0),
+    "payment": (kernel.PAYS, 0),
+    "within_reserve": (kernel.PAYS_PART, 0),
+    "pays_reserve": (kernel.PAYS_ALL, 0),
+    "recovery": (kernel.RECOVERS, 0),
+    "holds_reserve": (kernel.CHANGES, 0),
+    "change_reserve": (kernel.CHANGES, 0),
+    "reserve_is_zero": (kernel.EMPTIES, 0),
+    "change_reserve_pos": (0, kernel.FALLS),
+}
+# The covariates that a layer makes known to the later ones of its period.
+_REVEALS = {
+    "settlement": ("settlement",),
+    "payment": ("payment",),
+    "increase_paid": ("increase_paid", "reserve_left", "reserve_used"),
+    "excess_incurred": ("excess_incurred",),
+}
+
+
+@dataclass(frozen=True)
+class Spec:
+    """One layer. It is drawn where the flags in `needs` are set and those in `unless` are not."""
+
+    phase: Phase
+    outcome: LayerName
+    family: Family
+    covariates: tuple[str, ...]
+    needs: int = 0
+    unless: int = 0
+    action: int = kernel.NO_ACTION
+    power: float | None = None
+
+    @property
+    def feeds_back(self) -> bool:
+        """Whether it is an amount that can add to the incurred of an open claim."""
+        return self.phase == "update" and self.action in (
+            kernel.RAISE,
+            kernel.PAY,
+            kernel.PAY_BEYOND,
+        )
+
+    @property
+    def name(self) -> str:
+        """Its name among the model's components."""
+        above = ".above_priority" if self.needs & kernel.ABOVE and self.outcome == "payment" else ""
+        return f"{self.phase}{above}.{self.outcome}"
+
+
+def layers_of(settings: Odm, covariates: Sequence[str]) -> tuple[Spec, ...]:
+    """Every layer that may be drawn, in order, with the ledger's covariates and the user's changes.
+
+    The paper's data has no recoveries, reopenings, or open claims without a reserve. Their layers
+    are listed here, and fall away where the ledger has none.
+    """
+    is_large = settings.recipe == "reinsurance"
+    amount: Family = "power-gaussian" if is_large else "gamma"
+    new = ("first_exposure", "reporting_delay", "report_period", *covariates)
+    initial = _from_nothing("initial", amount, new)
+    if is_large:
+        initial = [
+            *_above_priority(new),
+            *(replace(each, unless=each.unless | kernel.ABOVE) for each in initial),
+        ]
+    closed = ("development", "time_closed", "cumulative_paid", *covariates)
+    reopened = [
+        replace(each, needs=each.needs | kernel.ACTIVE)
+        for each in _from_nothing("closed", amount, closed)
+    ]
+    phases = {
+        "initial": initial,
+        "update": _update(amount, covariates, settings.relative),
+        "closed": [Spec("closed", "reopening", "bernoulli", closed), *reopened],
+    }
+    return tuple(
+        layer
+        for phase, layers in phases.items()
+        for layer in _as_changed(layers, getattr(settings, phase), covariates)
+    )
+
+
+def _above_priority(known: tuple[str, ...]) -> list[Spec]:
+    above, later = kernel.ABOVE, (*known, "excess_incurred")
+    return [
+        Spec("initial", "above_priority", "bernoulli", known),
+        Spec("initial", "excess_incurred", "power-gaussian", known, above, 0, kernel.EXCEED),
+        Spec("initial", "payment", "bernoulli", later, above),
+        Spec(
+            "initial", "pct_paid", "logit-gaussian", later, above | kernel.PAYS, 0, kernel.PAY_SHARE
+        ),
+    ]
+
+
+def _payments(
+    phase: Phase, amount: Family, known: tuple[str, ...], settling: tuple[str, ...]
+) -> list[Spec]:
+    later = (*known, *settling)
+    return [
+        Spec(phase, "settlement", "bernoulli", known),
+        Spec(phase, "payment", "bernoulli", later),
+        Spec(phase, "increase_paid", amount, later, kernel.PAYS, 0, kernel.PAY),
+        Spec(phase, "recovery", "bernoulli", later, 0, kernel.PAYS),
+        Spec(phase, "recovery_size", "gamma", later, kernel.RECOVERS, 0, kernel.RECOVER),
+    ]
+
+
+def _from_nothing(phase: Phase, amount: Family, known: tuple[str, ...]) -> list[Spec]:
+    """A period that starts without a reserve: a claim's first, or one in which it reopens."""
+    later = (*known, "increase_paid")
+    return [
+        *_payments(phase, amount, known, ("settlement",)),
+        Spec(phase, "holds_reserve", "bernoulli", later, 0, kernel.SETTLES),
+        Spec(phase, "initial_reserve", amount, later, kernel.CHANGES, 0, kernel.RAISE),
+    ]
+
+
+def _from_reserve(layer: Spec) -> list[Spec]:
+    """A payment as a share of the reserve, as the whole of it, or as the whole and an amount more.
+
+    A payment that is drawn freely overshoots the reserve far more often than real ones do. Each
+    overshoot adds to the incurred, and that is the chief way in which the feedback runs away.
+    """
+    holds, part = kernel.PAYS | kernel.HOLDS, kernel.PAYS_PART
+    known = layer.covariates
+    return [
+        Spec("update", "within_reserve", "bernoulli", known, holds),
+        Spec("update", "pct_paid", "logit-gaussian", known, part, 0, kernel.PAY_SHARE),
+        Spec("update", "pays_reserve", "bernoulli", known, holds, part, kernel.PAY_SHARE),
+        replace(layer, unless=part | kernel.PAYS_ALL, action=kernel.PAY_BEYOND),
+    ]
+
+
+def _update(amount: Family, covariates: Sequence[str], relative: bool) -> list[Spec]:
+    state = ("reserve", "paid_share", "cumulative_paid", "previous_paid")
+    history = ("previous_change", "total_change")
+    known = ("development", *state, *history, "first_exposure", "reporting_delay", *covariates)
+    payments = _payments("update", amount, known, ("settlement*reserve", "settlement*paid_share"))
+    if relative:
+        payments[2:3] = _from_reserve(payments[2])
+    later = (*known, "reserve_used", "reserve_left")
+    changes, can_fall = kernel.CHANGES, kernel.CHANGES | kernel.CAN_FALL
+    down = kernel.EMPTIES | kernel.FALLS
+    return [
+        *payments,
+        Spec("update", "change_reserve", "bernoulli", later, 0, kernel.SETTLES),
+        Spec("update", "reserve_is_zero", "bernoulli", later, can_fall),
+        Spec("update", "change_reserve_pos", "bernoulli", later, can_fall, kernel.EMPTIES),
+        Spec("update", "increase_reserve", amount, later, changes, down, kernel.RAISE),
+        Spec(
+            "update", "pct_decrease_reserve", "logit-gaussian", later, kernel.FALLS, 0, kernel.LOWER
+        ),
+    ]
+
+
+def _as_changed(
+    layers: Sequence[Spec], changes: Mapping[LayerName, OdmLayer], covariates: Sequence[str]
+) -> list[Spec]:
+    """The layers of one phase with the user's changes, and each `a*b` with its main effects."""
+    table, names = f"model.odm.{layers[0].phase}", [layer.outcome for layer in layers]
+    if unknown := sorted(set(changes) - set(names)):
+        raise SettingsError(
+            f'[{table}] has no layer "{unknown[0]}" in this recipe. '
+            f"Choose from: {', '.join(dict.fromkeys(names))}."
+        )
+    changed = []
+    for position, layer in enumerate(layers):
+        where, change = f"[{table}.{layer.outcome}]", changes.get(layer.outcome, OdmLayer())
+        if (change.family or change.power) and layer.family not in ("gamma", "power-gaussian"):
+            raise SettingsError(f"{where}: only an amount takes a family or a power. Remove it.")
+        side = layer.needs & kernel.ABOVE
+        earlier = [each.outcome for each in layers[:position] if each.needs & kernel.ABOVE == side]
+        known = [*kernel.OPENING, *STATIC, *covariates]
+        known += [name for outcome in earlier for name in _REVEALS.get(outcome, ())]
+        wanted = layer.covariates if change.covariates is None else change.covariates
+        changed.append(
+            replace(
+                layer,
+                covariates=expand_terms(wanted, known, where),
+                family=change.family or ("power-gaussian" if change.power else layer.family),
+                power=change.power,
+            )
+        )
+    return changed
+
+
+def expand_terms(wanted: Sequence[str], known: Sequence[str], where: str) -> tuple[str, ...]:
+    """The terms that a list of covariates stands for, each once."""
+    terms = []
+    for text in wanted:
+        parts = [text] if text in known else [part.strip() for part in text.split("*")]
+        names = list(dict.fromkeys(PAPER_NAMES.get(part, part) for part in parts))
+        if len(names) > 2:
+            raise SettingsError(f'{where}: "{text}" joins more than two covariates. Use pairs.')
+        if unknown := [name for name in names if name not in known]:
+            raise SettingsError(
+                f'{where}: no covariate "{unknown[0]}" is known here. {suggest(unknown[0], known)}'
+            )
+        terms += [*names, "*".join(sorted(names))]
+    return tuple(dict.fromkeys(terms))
