@@ -17,7 +17,7 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.mcube import MCube
 from runoff.data_contracts.odm import Odm
 from runoff.data_contracts.strict import Strict
-from runoff.data_contracts.survival import ReverseHazards
+from runoff.data_contracts.survival import AalenJohansen, ReverseHazards
 
 Outcome = Literal["reopening", "settlement", "payment", "size", "recovery", "recovery_size"]
 Link = Literal["cloglog", "logit", "log"]
@@ -100,6 +100,7 @@ class Recipe(Strict):
     parameter_uncertainty: bool = True
     diagnostics: bool = True
     triangle: TriangleOptions = TriangleOptions()
+    aalen_johansen: AalenJohansen = AalenJohansen()
     reverse: ReverseHazards = ReverseHazards()
     mcube: MCube = MCube()
     claim_score: ClaimScoreOptions = ClaimScoreOptions()

@@ -52,3 +52,13 @@ class ReverseHazards(Strict):
     @classmethod
     def _resolution_parses(cls, text: str | None) -> str | None:
         return None if text is None else str(Grid.parse(text))
+
+
+class AalenJohansen(Strict):
+    """The model `aalen-johansen`. `states` counts the closed one. Blanks are chosen by CRPS."""
+
+    states: int | None = Field(None, ge=2, le=200)
+    covariates: tuple[str, ...] | None = None
+    bandwidth: float | None = Field(None, gt=0, le=10)
+    bands: int = Field(20, ge=1, le=200)
+    credibility: float = Field(10.0, gt=0, le=1e6)

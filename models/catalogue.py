@@ -12,6 +12,7 @@ from runoff.models.counts.catalogue import count_module
 from runoff.models.forecast import Forecast, Simulation
 
 CLAIM_MODELS = {
+    "aalen-johansen": "runoff.models.development.aalen_johansen.model",
     "hierarchical-glm": "runoff.models.development.hierarchical",
     "mcube": "runoff.models.development.mcube.model",
     "claim-score": "runoff.models.development.claim_score.model",

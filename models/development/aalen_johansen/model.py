@@ -1,0 +1,268 @@
+"""`aalen-johansen`: the model of Pittarello (2024), chapter 4, with a count model."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.errors import ModelError, SettingsError, suggest
+from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.arrays import IntArray
+from runoff.models.component import Component, Plan
+from runoff.models.counts.catalogue import count_model
+from runoff.models.counts.unreported import CountFit, Unreported
+from runoff.models.development.aalen_johansen import kernel, selection
+from runoff.models.development.aalen_johansen.curves import curve_exhibits
+from runoff.models.development.aalen_johansen.estimator import Stays
+from runoff.models.development.aalen_johansen.groups import (
+    Axis,
+    claim_traits,
+    group_of,
+    learn_axis,
+)
+from runoff.models.development.aalen_johansen.history import Steps, build_history
+from runoff.models.development.aalen_johansen.rates import Rates, Shape, band_edges, estimate_rates
+from runoff.models.exhibit import Exhibit
+from runoff.models.features.grain import choose_grid, grid_notes
+from runoff.models.features.traits import Traits, distinct_traits
+from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.simulation import engine
+from runoff.models.simulation.streams import generator
+
+LONGEST_RUN_OFF_YEARS = 60
+FEWEST_IN_LAST_STATE, FEWEST_CLOSING_IN_LAST_STATE = 50, 10
+FEWEST_TO_CHOOSE = 200
+MOST_CELLS = 1_000_000
+PARAMETER_DRAWS = 250
+
+
+class Transitions(Component):
+    """The rates, the covariates that they depend on, and the models that were tried."""
+
+    kind = "aalen-johansen-transitions"
+
+    axes: tuple[Axis, ...]
+    rates: Rates
+    largest_closed: float
+    tried: tuple[selection.Candidate, ...] = ()
+
+    def parameters(self) -> dict[str, str]:
+        return {"states": str(self.rates.states), "covariates": ", ".join(self._names)}
+
+    def metrics(self) -> dict[str, float]:
+        metrics = {"bands": float(len(self.rates.edges)), "largest_closed": self.largest_closed}
+        chosen = next(filter(self._is_chosen, self.tried), None)
+        return metrics | ({"crps": chosen.crps} if chosen else {})
+
+    def exhibits(self) -> tuple[Exhibit, ...]:
+        rows = [
+            (", ".join(each.covariates) or "none", each.states, each.crps, self._is_chosen(each))
+            for each in self.tried
+        ]
+        table = pl.DataFrame(rows, schema=("covariates", "states", "crps", "chosen"), orient="row")
+        text = (
+            "The mean CRPS of later payments on claims that the fit did not see: lower is better. "
+            "Fewer states, or a further covariate, are chosen only if they win by more than chance."
+        )
+        return (Exhibit("state-choice", "States and covariates", text, table),) if rows else ()
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    def _is_chosen(self, candidate: selection.Candidate) -> bool:
+        return (candidate.states, candidate.covariates) == (self.rates.states, self._names)
+
+
+def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+    """Put the claims on the clock of cumulative paid, and choose the states and the covariates."""
+    grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
+    settings = recipe.aalen_johansen
+    steps = build_history(snapshot, grid, recipe.max_development)[0]
+    _check_learnable(steps, recipe)
+    traits = claim_traits(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)
+    axes = _axes(recipe, traits)
+    deepest = _most_states(steps, recipe)
+    shape = Shape(
+        min(settings.states or selection.MOST_STATES, deepest),
+        band_edges(steps, settings.bands),
+        tuple(axes.values()) if settings.covariates else (),
+        settings.credibility,
+    )
+    if selection.cells(shape) > MOST_CELLS:
+        raise SettingsError(
+            "[model.aalen_johansen]: these covariates make too many groups to estimate each on its "
+            "own. List fewer, or leave the setting out to have them chosen."
+        )
+    notes = list(grid_notes(snapshot, grid))
+    tried: tuple[selection.Candidate, ...] = ()
+    if settings.states and settings.states > deepest:
+        notes.append(f"The history supports only {deepest} of the {settings.states} states.")
+    if len(np.unique(steps.claim[steps.end > steps.start])) < FEWEST_TO_CHOOSE:
+        notes.append(
+            f"Fewer than {FEWEST_TO_CHOOSE} claims have paid, so no covariates were tried and the "
+            "range is a rough guide."
+        )
+    elif settings.states is None or settings.covariates is None:
+        shape, tried = selection.choose(
+            settings, steps, traits, axes, shape, recipe.max_development
+        )
+    chosen = {
+        "states": settings.states or shape.states,
+        "covariates": tuple(axis.name for axis in shape.axes),
+    }
+    filled = {"grid": str(grid), "aalen_johansen": settings.model_copy(update=chosen)}
+    recipe = recipe.model_copy(update=filled)
+    fits: dict[str, Callable[[], Component]] = {
+        "counts": partial(count_model(recipe.counts).fit, recipe, snapshot, grid),
+        "transitions": partial(_fit, steps, group_of(shape.axes, traits), shape, tried),
+    }
+    return Plan(recipe, fits, tuple(notes))
+
+
+def _fit(
+    steps: Steps, group: IntArray, shape: Shape, tried: tuple[selection.Candidate, ...]
+) -> Transitions:
+    return Transitions(
+        axes=tuple(shape.axes),
+        rates=estimate_rates(steps, group, shape),
+        largest_closed=steps.end[steps.closes].max(initial=0),
+        tried=tried,
+    )
+
+
+def _check_learnable(steps: Steps, recipe: Recipe) -> None:
+    if not (steps.end > steps.start).any():
+        raise ModelError(
+            "No payment is on file by the valuation date, so the model's clock has not started. "
+            "Choose a later date, or check the mapping of paid amounts in [ledger.columns]."
+        )
+    if not (steps.closes.any() or recipe.max_development):
+        raise ModelError(
+            "No claim has closed by the valuation date, so no claim's cost is known. Map "
+            "close_date or status in [ledger.columns], set max_development in [model], or use a "
+            'triangle method such as --model "chain-ladder".'
+        )
+
+
+def _axes(recipe: Recipe, traits: Traits) -> dict[str, Axis]:
+    """The covariates that the recipe names, or else all that vary."""
+    names = recipe.aalen_johansen.covariates
+    for name in names or ():
+        if name not in traits:
+            raise SettingsError(
+                f'[model.aalen_johansen]: there is no covariate "{name}". {suggest(name, traits)}'
+            )
+    if names is None:
+        names = tuple(name for name in distinct_traits(traits) if traits[name].n_unique() > 1)
+    return {name: learn_axis(name, traits[name], recipe.aalen_johansen.bandwidth) for name in names}
+
+
+def _most_states(steps: Steps, recipe: Recipe) -> int:
+    """The most for which the last open state, which every old claim stays in, is well observed."""
+    steps = steps[steps.time_closed == 0]
+    seen, closing = (
+        np.bincount(steps.development, weights)[::-1].cumsum()[::-1]
+        for weights in (None, steps.closes)
+    )
+    is_enough = (closing >= FEWEST_CLOSING_IN_LAST_STATE) | bool(recipe.max_development)
+    return int(np.flatnonzero(is_enough & (seen >= FEWEST_IN_LAST_STATE)).max(initial=1)) + 1
+
+
+def forecast(
+    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+) -> Forecast:
+    """Run each open claim on from its state and its amount paid, and new claims from nothing."""
+    grid, fit = Grid.parse(str(recipe.grid)), cast(Transitions, components["transitions"])
+    unreported = cast(CountFit, components["counts"]).draw(recipe, snapshot, simulation)
+    steps, state = build_history(snapshot, grid, recipe.max_development)
+    state = state.filter(pl.col("time_closed") < len(fit.rates.reopening))
+    reported = grid.period_of(snapshot.as_of, unreported.claims["report_date"].to_numpy())
+    periods = math.ceil(LONGEST_RUN_OFF_YEARS / grid.years)
+    if recipe.max_development:
+        periods = int(reported.max(initial=0)) + recipe.max_development - 1
+    future, groups = Future.of(snapshot, grid, periods, simulation.until), Groups.of(snapshot)
+
+    group, new_group = (
+        group_of(fit.axes, claim_traits(each.claims, each.covariates, grid, snapshot.as_of))
+        for each in (snapshot, unreported)
+    )
+    unit = engine.unit_for(float(np.max(steps.end, initial=0) * future.weight.max()))
+    errors = None
+    if recipe.parameter_uncertainty:
+        errors = fit.rates.errors(PARAMETER_DRAWS, generator(simulation.seed, "aalen-johansen"))
+    program = kernel.make_program(fit.rates, errors, future.weight, recipe.max_development, unit)
+    live = state["claim"].to_numpy().astype(np.int64)
+    population = _population(
+        snapshot, state, unreported, reported, np.append(group[live], new_group), groups
+    )
+    developer = engine.Developer(partial(kernel.develop, program, population), live, unit)
+    result = engine.simulate(developer, snapshot, unreported, groups, future, simulation)
+
+    exhibits: tuple[Exhibit, ...] = ()
+    if recipe.diagnostics:
+        stays = Stays.of(steps, fit.rates.states, recipe.max_development)
+        state = state.filter(pl.col("development") <= (recipe.max_development or math.inf))
+        if stays.closes.any():
+            whole = result if simulation.until is None else None
+            exhibits = curve_exhibits(stays, fit.axes, group, state, whole)
+    notes = _notes(recipe, fit, state, result, simulation)
+    return replace(result, notes=(*result.notes, *notes), exhibits=(*result.exhibits, *exhibits))
+
+
+def _population(
+    snapshot: Snapshot,
+    state: pl.DataFrame,
+    unreported: Unreported,
+    report_period: IntArray,
+    group: IntArray,
+    groups: Groups,
+) -> kernel.Population:
+    """The reported claims in `state`, then the unreported kinds."""
+    new = unreported.claims.with_columns(paid_to_date=pl.lit(0.0))
+    claims = pl.concat([snapshot.claims[state["claim"]].select(new.columns), new])
+    headroom = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).clip(0)
+    zeros = np.zeros(new.height, dtype=np.int64)
+    segment, year = groups.locate(claims)
+    return kernel.Population(
+        first_period=np.append(np.zeros(state.height, np.int64), np.maximum(report_period - 1, 0)),
+        development=np.append(state["development"].to_numpy(), zeros + 1),
+        time_closed=np.append(state["time_closed"].to_numpy(), zeros),
+        clock=np.append(state["clock"].to_numpy(), zeros),
+        group=group,
+        headroom=headroom.to_numpy().copy(),
+        segment=segment,
+        year=year,
+    )
+
+
+def _notes(
+    recipe: Recipe, fit: Transitions, state: pl.DataFrame, result: Forecast, simulation: Simulation
+) -> list[str]:
+    notes = []
+    if recipe.max_development:
+        notes.append(f"Payments after development period {recipe.max_development} are not counted.")
+    else:
+        notes.append(
+            f"From development period {fit.rates.states - 1} on (grid: {recipe.grid}), claims of "
+            "all ages pay and close alike."
+        )
+    beyond = state.filter(pl.col("time_closed") == 0, pl.col("clock") > fit.largest_closed)
+    if beyond.height:
+        notes.append(
+            f"Open claims that have paid more than the largest closed one: {beyond.height:,}. "
+            "They go on at the rates of the largest claims seen."
+        )
+    still_open = 0.0 if result.total.open_claims is None else result.total.open_claims.mean()
+    if not recipe.max_development and simulation.until is None and still_open >= 0.5:
+        notes.append(
+            f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
+            "years, and their later payments are not counted."
+        )
+    return notes

@@ -1,0 +1,151 @@
+"""Choosing the states and the covariates by CRPS, on claims that a fit did not see.
+
+A final cost is known only for claims that closed, which are the small ones. So a test case is a
+claim at the start of a past period in which it was open, and its outcome is what it paid from then
+to the valuation date: known for every claim, open or closed.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from runoff.data_contracts.survival import AalenJohansen
+from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.models.component import Learned
+from runoff.models.development.aalen_johansen import kernel
+from runoff.models.development.aalen_johansen.groups import Axis, group_count, group_of
+from runoff.models.development.aalen_johansen.history import Steps
+from runoff.models.development.aalen_johansen.rates import Rates, Shape, estimate_rates
+from runoff.models.evaluation.scores import score
+from runoff.models.features.traits import Traits
+from runoff.models.simulation import engine
+from runoff.models.simulation.streams import generator
+
+FOLDS, PATHS, MOST_CASES, MOST_STEPS = 4, 64, 8000, 150_000
+STATE_COUNTS = (2, 3, 4, 6, 9, 13, 19, 28)
+MOST_STATES, MOST_COVARIATES, MOST_CELLS = 41, 3, 60_000
+# A candidate must win by this many standard errors of the difference.
+MARGIN = 1.5
+
+
+class Candidate(Learned):
+    """A model that was tried, and its mean CRPS."""
+
+    states: int
+    covariates: tuple[str, ...]
+    crps: float
+
+
+@dataclass(frozen=True)
+class _Fold:
+    training: Steps
+    cases: Steps
+    outcome: FloatArray
+
+
+def choose(
+    settings: AalenJohansen,
+    steps: Steps,
+    traits: Traits,
+    axes: Mapping[str, Axis],
+    shape: Shape,
+    max_development: int | None,
+) -> tuple[Shape, tuple[Candidate, ...]]:
+    """Fill the blanks of the settings, starting from `shape`, and list what was tried.
+
+    Fewer states than the history allows must prove themselves, and then so must each covariate.
+    """
+    folds = _folds(steps)
+    claim = np.concatenate([fold.cases.claim for fold in folds])
+    tried: list[Candidate] = []
+
+    def scores_of(candidate: Shape) -> FloatArray:
+        group = group_of(candidate.axes, traits)
+        crps = np.concatenate([_crps(fold, group, candidate, max_development) for fold in folds])
+        names = tuple(axis.name for axis in candidate.axes)
+        tried.append(Candidate(states=candidate.states, covariates=names, crps=crps.mean()))
+        return crps
+
+    def contest(
+        holder: Shape, held: FloatArray, rivals: Sequence[Shape]
+    ) -> tuple[Shape, FloatArray]:
+        results = [(rival, scores_of(rival)) for rival in rivals]
+        winners = [each for each in results if _is_clear(sums_by(claim, held - each[1]))]
+        return min(winners, key=lambda each: each[1].sum(), default=(holder, held))
+
+    scores = scores_of(shape)
+    if settings.states is None:
+        fewer = [replace(shape, states=count) for count in STATE_COUNTS if count < shape.states]
+        shape, scores = contest(shape, scores, fewer)
+    for _ in range(MOST_COVARIATES if settings.covariates is None else 0):
+        used = [axis.name for axis in shape.axes]
+        wider = [replace(shape, axes=(*shape.axes, axes[n])) for n in axes if n not in used]
+        shape, scores = contest(
+            shape, scores, [each for each in wider if cells(each) <= MOST_CELLS]
+        )
+        if len(shape.axes) == len(used):
+            break
+    return shape, tuple(tried)
+
+
+def cells(shape: Shape) -> int:
+    """The size of the table of rates."""
+    return group_count(shape.axes) * shape.states * (len(shape.edges) + 1)
+
+
+def _is_clear(gain_by_claim: FloatArray) -> bool:
+    return bool(gain_by_claim.sum() > MARGIN * np.linalg.norm(gain_by_claim))
+
+
+def _folds(steps: Steps) -> list[_Fold]:
+    """Deal the claims into folds. Of a large ledger, a sample is enough."""
+    rng = generator(0, "aalen-johansen folds")
+    place = rng.permutation(int(steps.claim.max()) + 1)
+    steps = steps[place[steps.claim] < len(place) * MOST_STEPS / len(steps)]
+    net = steps.end - steps.start - steps.recovery
+    running, last = np.cumsum(net), np.flatnonzero(steps.is_last)
+    outcome = running[last[last.searchsorted(np.arange(len(steps)))]] - running + net
+    cases = np.sort(rng.permutation(np.flatnonzero(steps.time_closed == 0))[:MOST_CASES])
+    fold = place[steps.claim] % FOLDS
+    own = [cases[fold[cases] == number] for number in range(FOLDS)]
+    return [_Fold(steps[fold != k], steps[rows], outcome[rows]) for k, rows in enumerate(own)]
+
+
+def _crps(fold: _Fold, group: IntArray, shape: Shape, max_development: int | None) -> FloatArray:
+    rates = estimate_rates(fold.training, group, shape)
+    paths = paths_to_date(rates, fold.cases, group, max_development)
+    return score(np.sort(paths, axis=1), fold.outcome).crps
+
+
+def paths_to_date(
+    rates: Rates, cases: Steps, group: IntArray, max_development: int | None, paths: int = PATHS
+) -> FloatArray:
+    """Cases by paths: payments from each step's start to the valuation date, on fixed streams."""
+    count, periods = len(cases), 1 - int(cases.period.min(initial=0))
+    unit = engine.unit_for(float(rates.table.max()))
+    zeros = np.zeros(count, dtype=np.int64)
+    population = kernel.Population(
+        first_period=cases.period + periods - 1,
+        development=cases.development,
+        time_closed=cases.time_closed,
+        clock=cases.start,
+        group=group[cases.claim],
+        headroom=np.full(count, np.inf),
+        segment=zeros,
+        year=zeros,
+    )
+    batch = engine.Batch(
+        rows=np.arange(count),
+        starts=np.arange(count + 1) * paths,
+        path=np.zeros(count * paths, dtype=np.uint32),
+        key=generator(0, "aalen-johansen cases").integers(
+            2**64, size=count * paths, dtype=np.uint64
+        ),
+        reserve=np.zeros(count * paths),
+    )
+    shapes = (1, periods, 1), (1, 1, 1), (2, 1), (2, 1)
+    unused = engine.Totals(*(np.zeros(shape, dtype=np.int64) for shape in shapes))
+    program = kernel.make_program(rates, None, np.ones(periods), max_development, unit)
+    kernel.develop(program, population, batch, unused)
+    return batch.reserve.reshape(count, paths) * unit
