@@ -13,6 +13,7 @@ COMMANDS = (
     "init",
     "validate",
     "reserve",
+    "counts",
     "backtest",
     "study",
     "triangle",

@@ -33,6 +33,7 @@ def reserve(
         extract = steps.read_ledger(settings, frames)
     with stopwatch("validate"):
         validation = steps.validate(extract)
+        steps.require_amounts(validation)
     valuation = value(validation, as_of, settings.model, simulation_of(settings, until), stopwatch)
     publish(valuation, out, stopwatch)
     return valuation

@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import date
 from typing import Any
 
+from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.extract import Extract, extract_from_frames, read_extract
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
@@ -28,6 +29,17 @@ def read_ledger(settings: Settings, frames: Mapping[str, Any] | None = None) -> 
 def validate(extract: Extract) -> Validation:
     """The gate of every flow: a ledger that breaks its contract goes no further."""
     return check(extract)
+
+
+def require_amounts(validation: Validation) -> None:
+    """Send a table of claims alone to the command that can use it."""
+    rows = validation.ledger.transactions
+    if not ((rows["paid"] != 0).any() or (rows["case_reserve"] != 0).any()):
+        raise ModelError(
+            "The ledger holds no payments and no case reserves, so there is no amount to reserve. "
+            "Add its transactions, or map their amounts in [ledger.columns]. For the number of "
+            "unreported claims alone, use `runoff counts`."
+        )
 
 
 @task("Take the snapshot at {as_of}")

@@ -36,4 +36,5 @@ def command(
     write_portfolio(portfolio, out)
     sizes = ", ".join(f"{table.height:,} {name}" for name, table in portfolio.tables.items())
     say(f"Wrote {sizes} to {out}.")
-    say(f"Next: runoff reserve {shlex.quote(str(out))} --as-of {portfolio.as_of} --out reserve")
+    verb = "reserve" if "transactions" in portfolio.tables else "counts"
+    say(f"Next: runoff {verb} {shlex.quote(str(out))} --as-of {portfolio.as_of} --out {verb}")

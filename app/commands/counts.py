@@ -1,0 +1,36 @@
+"""`runoff counts`."""
+
+from datetime import date
+from typing import Annotated
+
+import typer
+
+from runoff.commands import options
+from runoff.commands.options import date_option
+
+
+def command(
+    ledger: options.LedgerPath,
+    as_of: Annotated[date, date_option("--as-of", "The valuation date.")],
+    out: options.Out,
+    counts: options.Counts = None,
+    grid: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help="month, quarter or year, for the tables.")
+    ] = None,
+    paths: options.PathCount = None,
+    seed: options.Seed = None,
+    untracked: options.Untracked = False,
+) -> None:
+    """Estimate the number of unreported claims. It needs no payments."""
+    from runoff.data_contracts.settings import load_settings
+    from runoff.flows.counts import counts as flow
+    from runoff.tasks.counting import COUNT_FILES, summary_text
+    from runoff.tasks.files import check_replaceable
+    from runoff.tasks.options import with_options
+    from runoff.tasks.reports.terminal import say
+
+    settings = with_options(load_settings(ledger), counts=counts, grid=grid, paths=paths, seed=seed)
+    check_replaceable(out, COUNT_FILES)
+    result = flow.runner(tracked=not untracked)(settings, as_of, out)
+    say(summary_text(result.summary))
+    say(f"Report: {out.resolve() / 'report.html'}")
