@@ -1,16 +1,19 @@
-"""The hierarchical GLM simulated in plain NumPy: the kernel's baseline, and a check on it.
+"""The hierarchical model simulated in plain NumPy: the kernel's baseline, and a check on it.
 
 It is written as a careful NumPy user would: vectorised over claims and paths in blocks that suit
 the cache, with static covariates binned once and finished lanes dropped. It shares no code with
-the kernel, and leaves out limits, inflation, unreported claims and the split by period.
+the kernel, and leaves out limits, inflation, unreported claims and the split by period. For a
+boosted layer it calls XGBoost's quickest predict at each step.
 """
 
 import numpy as np
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.development.layers import LayerFit, PhaseFit, conditions
+from runoff.models.development.boosted import matrix_of
+from runoff.models.development.layers import LayerFit, PhaseFit
 from runoff.models.development.program import shared_binnings
+from runoff.models.development.samples import conditions
 from runoff.models.features.panel import HISTORY, build_panel, static_features
 from runoff.models.learners.glm import inverse_link
 from runoff.models.model import FittedModel
@@ -37,11 +40,15 @@ class PlainSimulator:
             for name, binning in self.binnings.items()
             if name in static
         }
-        self.coefficients = {
-            id(fit): fit.glm.draws(paths, self.rng)
-            for layer in self.layers
-            for fit in layer.phases
-            if fit.glm
+        fits = [fit for layer in self.layers for fit in layer.phases]
+        self.coefficients = {id(fit): fit.glm.draws(paths, self.rng) for fit in fits if fit.glm}
+        self.refits = {
+            id(fit): [(each.start, each.booster.load()) for each in own.refits or [own.fit]]
+            for fit in fits
+            if (own := fit.boosted)
+        }
+        self.member = {
+            key: self.rng.permutation(paths) % len(refits) for key, refits in self.refits.items()
         }
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
@@ -89,7 +96,7 @@ class PlainSimulator:
                 if fit.phase == "new":
                     continue
                 applies = is_closed == (fit.phase == "closed")
-                for event, value in conditions(name, list(drawn), fit.phase).items():
+                for event, value in conditions(layer.layer, list(drawn), fit.phase).items():
                     applies &= (drawn[event] > 0) == value
                 for case in fit.cases:
                     own = applies
@@ -98,21 +105,34 @@ class PlainSimulator:
                     rows = np.flatnonzero(own)
                     if case.certain:
                         outcome[rows] = 1
-                    elif fit.glm.link == "log":
+                    elif layer.layer.link == "log":
                         noise = self.rng.gamma(1 / case.dispersion, case.dispersion, len(rows))
-                        outcome[rows] = self._mean(fit, lanes, levels, rows) * noise
+                        outcome[rows] = self._mean(layer, fit, lanes, levels, rows) * noise
                     else:
-                        chance = self._mean(fit, lanes, levels, rows)
+                        chance = self._mean(layer, fit, lanes, levels, rows)
                         outcome[rows] = self.rng.random(len(rows)) < chance
             drawn[name] = outcome
             if name in self.binnings:
                 levels[name] = self.binnings[name].levels(outcome)
         return drawn
 
-    def _mean(self, fit: PhaseFit, lanes: Lanes, levels: Lanes, rows: np.ndarray) -> np.ndarray:
+    def _mean(
+        self, layer: LayerFit, fit: PhaseFit, lanes: Lanes, levels: Lanes, rows: np.ndarray
+    ) -> np.ndarray:
         age = fit.development.levels(lanes["development"][rows])
-        own = {name: levels[name][rows] for name in fit.glm.binnings if name != "development"}
-        columns = fit.glm.columns(own | {"development": age}, len(rows))
-        path = lanes["lane"][rows] % self.paths
-        predictor = self.coefficients[id(fit)][path[:, None], columns].sum(axis=1)
-        return inverse_link(fit.glm.link, predictor) * fit.balance_over_draws[age]
+        own = {name: levels[name][rows] for name in fit.binnings if name != "development"}
+        own["development"], path = age, lanes["lane"][rows] % self.paths
+        if fit.glm:
+            columns = fit.glm.columns(own, len(rows))
+            predictor = self.coefficients[id(fit)][path[:, None], columns].sum(axis=1)
+        else:
+            features, predictor = (
+                matrix_of(fit.binnings, own).astype(np.float32),
+                np.zeros(len(rows)),
+            )
+            member = self.member[id(fit)][path]
+            for number, (start, booster) in enumerate(self.refits[id(fit)]):
+                if len(its := np.flatnonzero(member == number)):
+                    margin = booster.inplace_predict(features[its], predict_type="margin")
+                    predictor[its] = start[age[its]] + margin
+        return inverse_link(layer.layer.link, predictor) * fit.balance_over_draws[age]

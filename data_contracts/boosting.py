@@ -1,16 +1,16 @@
 """Settings of a boosted fit, which any model's table can hold."""
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from runoff.data_contracts.strict import Strict
 
 
-class Boosting(BaseModel):
+class Boosting(Strict):
     """How trees are grown. `trees` is the most; a model may stop sooner on held-out claims.
 
     `min_rows` is the least that a leaf holds, counted in rows of average information. `min_gain`
     is the least that a split takes off twice the loss.
     """
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     trees: int = Field(200, ge=1, le=5000)
     learning_rate: float = Field(0.15, gt=0, le=1)

@@ -46,6 +46,8 @@ def chosen(records: Records, settings: LedgerSettings) -> tuple[pl.DataFrame, se
     else:
         columns = [_column(records, name, "covariates") for name in settings.covariates]
     by_key = {name_key(column.name): column for column in columns}
+    for name in settings.events:
+        by_key.pop(name_key(name), None)
     if settings.segment:
         by_key.setdefault(name_key(settings.segment), _column(records, settings.segment, "segment"))
     for name in settings.categorical:

@@ -1,6 +1,7 @@
 """The ledger in its one canonical form, and the snapshot of it that a model sees."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
 
@@ -35,6 +36,7 @@ TRANSACTION_SCHEMA = pl.Schema(
         "is_opening_balance": pl.Boolean,
     }
 )
+EVENT_SCHEMA = pl.Schema({"claim": pl.UInt32, "date": pl.Date, "value": pl.Float64})
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Snapshot:
     fiscal_year_start: int
     evaluation_dates: tuple[date, ...]
     inflation: Inflation
+    events: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
     @property
     def paid_to_date(self) -> float:
@@ -72,7 +75,8 @@ class Snapshot:
         """SHA-256 of the content: the same for any file format, row order or later rows."""
         facts = (self.as_of, self.complete_from, self.fiscal_year_start, self.inflation)
         digest = hashlib.sha256(repr((facts, self.evaluation_dates)).encode())
-        for table in (self.claims, self.covariates, self.transactions, self.policies):
+        tables = (self.claims, self.covariates, self.transactions, self.policies)
+        for table in (*tables, *self.events.values()):
             if table is not None and table.width:
                 for part in table.iter_slices(500_000):
                     digest.update(part.write_csv(float_precision=6).encode())
@@ -93,7 +97,8 @@ class Ledger:
     `is_open` are the state after the row, null where the row does not say. A closing date is a row
     that pays nothing.
 
-    `evaluation_dates` are the dates of a loss run, and empty for any other layout.
+    `evaluation_dates` are the dates of a loss run, and empty for any other layout. `events`
+    holds, for each of the columns that the settings list as such, its occurrences (`EVENT_SCHEMA`).
     """
 
     claims: pl.DataFrame
@@ -104,6 +109,7 @@ class Ledger:
     fiscal_year_start: int = 1
     evaluation_dates: tuple[date, ...] = ()
     inflation: Inflation = field(default_factory=Inflation)
+    events: Mapping[str, pl.DataFrame] = field(default_factory=dict)
 
     @property
     def last_date(self) -> date:
@@ -128,7 +134,14 @@ class Ledger:
             claim=pl.Series(renumbered[past["claim"].to_numpy()]),
             restated=past["paid"] * pl.Series(inflation.restatement(past["date"].to_numpy())),
         )
-        policies = self.policies
+        policies, events = self.policies, {}
+        for name, rows in self.events.items():
+            known = rows.filter(
+                pl.col("date") <= day, pl.col("claim").is_in(claims["claim"].implode())
+            )
+            events[name] = known.with_columns(
+                claim=pl.Series(renumbered[known["claim"].to_numpy()])
+            )
         return Snapshot(
             as_of=day,
             claims=_with_state(claims.drop("row", "claim", "known_from"), past),
@@ -139,6 +152,7 @@ class Ledger:
             fiscal_year_start=self.fiscal_year_start,
             evaluation_dates=tuple(each for each in self.evaluation_dates if each <= day),
             inflation=inflation,
+            events=events,
         )
 
 

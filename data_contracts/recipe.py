@@ -14,33 +14,14 @@ from pydantic import (
 
 from runoff.data_contracts.claim_score import ClaimScoreOptions
 from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.layers import Layer, check_order
 from runoff.data_contracts.mcube import MCube
 from runoff.data_contracts.odm import Odm
 from runoff.data_contracts.strict import Strict
 from runoff.data_contracts.survival import AalenJohansen, ReverseHazards
 
-Outcome = Literal["reopening", "settlement", "payment", "size", "recovery", "recovery_size"]
-Link = Literal["cloglog", "logit", "log"]
 Factor = Annotated[float, Field(gt=0, le=1e6)]
 Amount = Annotated[float, Field(ge=0, le=1e18)]
-
-# An amount is drawn only in a period where its event happened.
-EVENT_OF: dict[Outcome, Outcome] = {"size": "payment", "recovery_size": "recovery"}
-
-
-class Layer(Strict):
-    """One regression of the hierarchical model. `a*b` among the covariates is an interaction."""
-
-    name: Outcome
-    link: Link | None = None
-    covariates: tuple[str, ...] | None = None
-
-    @model_validator(mode="after")
-    def _link_suits_outcome(self) -> Self:
-        if self.link and (self.link == "log") != (self.name in EVENT_OF):
-            allowed = '"log"' if self.name in EVENT_OF else '"logit" or "cloglog"'
-            raise ValueError(f'the link of the layer "{self.name}" must be {allowed}')
-        return self
 
 
 class TriangleOptions(Strict):
@@ -98,6 +79,7 @@ class Recipe(Strict):
     balance: bool = True
     shrinkage: bool = True
     parameter_uncertainty: bool = True
+    refits: int = Field(20, ge=4, le=200)
     diagnostics: bool = True
     triangle: TriangleOptions = TriangleOptions()
     aalen_johansen: AalenJohansen = AalenJohansen()
@@ -114,18 +96,6 @@ class Recipe(Strict):
     @field_validator("layers")
     @classmethod
     def _layers_are_in_order(cls, layers: tuple[Layer, ...] | None) -> tuple[Layer, ...] | None:
-        if layers is None:
-            return None
-        names = [layer.name for layer in layers]
-        if len(set(names)) < len(names):
-            raise ValueError("list each layer once")
-        if not {"settlement", "payment", "size"} <= set(names):
-            raise ValueError('the layers must include "settlement", "payment" and "size"')
-        if "reopening" in names[1:]:
-            raise ValueError('put "reopening" first: it decides whether a closed claim moves')
-        for amount, event in EVENT_OF.items():
-            if (amount in names) != (event in names) or (
-                amount in names and names.index(amount) < names.index(event)
-            ):
-                raise ValueError(f'list "{event}" and, after it, "{amount}"')
+        if layers is not None:
+            check_order(layers)
         return layers

@@ -124,6 +124,7 @@ class LedgerSettings(Strict):
     columns: Columns = Columns()
     covariates: Names | None = None
     categorical: Names = ()
+    events: Names = ()
     segment: str | None = None
     closed_statuses: Names | None = None
     open_statuses: Names | None = None

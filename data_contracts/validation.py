@@ -7,6 +7,7 @@ import polars as pl
 
 from runoff.data_contracts import assembly, covariates, history, measures, plausibility
 from runoff.data_contracts.errors import SettingsError
+from runoff.data_contracts.events import read_events
 from runoff.data_contracts.extract import Extract
 from runoff.data_contracts.findings import ContractError, Finding, Verdict
 from runoff.data_contracts.inspection import Inspection, passed_policies, passed_rows
@@ -107,6 +108,7 @@ def validate(extract: Extract) -> Validation:
         settings.fiscal_year_start,
         evaluations,
         extract.inflation,
+        read_events(extract, claim_rows, events),
     )
     for remark in plausibility.remarks(extract, ledger, events):
         if extract.settings.contract.severity.get(remark.rule) == "error":

@@ -14,6 +14,9 @@ from runoff.models.forecast import Forecast, Simulation
 CLAIM_MODELS = {
     "aalen-johansen": "runoff.models.development.aalen_johansen.model",
     "hierarchical-glm": "runoff.models.development.hierarchical",
+    "hierarchical-gbm": "runoff.models.development.hierarchical",
+    "double-chain-ladder": "runoff.models.development.hierarchical",
+    "collective-reserving": "runoff.models.development.hierarchical",
     "mcube": "runoff.models.development.mcube.model",
     "claim-score": "runoff.models.development.claim_score.model",
     "odm": "runoff.models.development.odm.model",

@@ -1,79 +1,175 @@
 """Filling the blanks of a hierarchical recipe, and checking the covariates that it names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import polars as pl
 
+from runoff.data_contracts.boosting import Boosting
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.grid import Grid
-from runoff.data_contracts.recipe import Layer, Link, Outcome
-from runoff.models.features.panel import CLOCKS, HISTORY, PAPER_NAMES, STATIC
+from runoff.data_contracts.layers import EVENT_OF, Layer, Link
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.features.history import NET_PAID, histories
+from runoff.models.features.outcomes import history_names, previous_name
+from runoff.models.features.panel import CLOCKS, PAPER_NAMES, STATIC
 
-LINKS: dict[Outcome, Link] = {
-    "reopening": "logit",
-    "settlement": "cloglog",
-    "payment": "logit",
-    "size": "log",
-    "recovery": "logit",
-    "recovery_size": "log",
+BOOSTED_MODEL = "hierarchical-gbm"
+USUAL_LAYERS = (Layer(name="settlement"), Layer(name="payment"), Layer(name="size"))
+
+# Section 3.3 of the paper. Like a triangle, these know nothing of which claims have closed.
+_BY_AGE = ("development",)
+_AVERAGE_SIZE = Layer(name="size", covariates=("development", "report_period"))
+AGGREGATE_MODELS = {
+    "double-chain-ladder": (Layer(name="payment", covariates=_BY_AGE), _AVERAGE_SIZE),
+    "collective-reserving": (
+        Layer(name="payment", family="poisson", covariates=_BY_AGE),
+        _AVERAGE_SIZE,
+    ),
 }
-# The outcomes that a later layer of the same period may use as covariates.
-USABLE_OUTCOMES = ("settlement", "payment", "size", "recovery")
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The covariates that any layer may use, the ledger's among them, and their other names."""
+
+    features: tuple[str, ...]
+    ledger: tuple[str, ...]
+    aliases: Mapping[str, str]
+
+    @classmethod
+    def of(cls, recipe: Recipe, grid: Grid, ledger: Sequence[str]) -> "Vocabulary":
+        """For this recipe on a ledger with these covariates."""
+        offered = histories(recipe, grid)
+        history = [name for each in offered for name in each.names]
+        ours = (*CLOCKS, *STATIC, "time_closed", *history)
+        own = [layer for layer in recipe.layers or () if layer.is_own]
+        brought = [name for layer in own for name in (layer.name, *history_names(layer))]
+        taken = [
+            *ours,
+            *ledger,
+            NET_PAID,
+            "payments",
+            "claim",
+            "counts",
+            "is_observed",
+            *(layer.name for layer in own),
+        ]
+        if twice := [name for name in brought if taken.count(name) > 1]:
+            raise SettingsError(
+                f'[model] layers: "{twice[0]}" is already the name of a covariate. Rename the '
+                f"layer, or if it is that column, list it under [ledger] as events."
+            )
+        aliases = PAPER_NAMES | {k: v for each in offered for k, v in each.aliases.items()}
+        aliases = {alias: name for alias, name in aliases.items() if alias not in ledger}
+        # A ledger's column takes the place of any further feature of the same name.
+        features = dict.fromkeys(name for name in ours if not name.startswith("_"))
+        return cls(tuple(features | dict.fromkeys(ledger)), tuple(ledger), aliases)
+
+    def known_after(self, earlier: Sequence[Layer]) -> list[str]:
+        """What a layer may use when these come before it."""
+        outcomes = (layer.name for layer in earlier if layer.name != "reopening")
+        return [*self.features, *outcomes]
+
+
+def with_layers(recipe: Recipe) -> Recipe:
+    """The recipe with the layers that its name stands for, where it has none."""
+    if recipe.name in AGGREGATE_MODELS:
+        update = {"layers": AGGREGATE_MODELS[recipe.name], "shift_weights": False}
+        return recipe.model_copy(update=update)
+    return recipe.model_copy(update={"layers": recipe.layers or USUAL_LAYERS})
+
+
+def settles(recipe: Recipe) -> bool:
+    """Whether the model tells open claims from closed ones."""
+    return any(layer.name == "settlement" for layer in recipe.layers or ())
 
 
 def complete_layers(
-    declared: Sequence[Layer] | None, past: pl.DataFrame, covariates: Sequence[str], grid: Grid
+    recipe: Recipe, past: pl.DataFrame, vocabulary: Vocabulary, grid: Grid
 ) -> tuple[tuple[Layer, ...], tuple[str, ...]]:
-    """The layers with their links and covariates, and a note on each that the data calls for.
+    """The layers with all their choices made, and the names of those that the data called for.
 
     Recoveries and reopenings that are on file get their layers even if the recipe lists none:
     leaving them out would change the reserve without a sign.
     """
-    layers = list(declared or (Layer(name="settlement"), Layer(name="payment"), Layer(name="size")))
+    layers = list(recipe.layers or ())
     names, added = {layer.name for layer in layers}, []
     if "reopening" not in names and past["reopening"].any():
         layers.insert(0, Layer(name="reopening"))
         added.append("reopening")
     if "recovery" not in names and past["recovery"].any():
-        layers += [Layer(name="recovery"), Layer(name="recovery_size")]
+        covariates = _BY_AGE if recipe.name in AGGREGATE_MODELS else None
+        layers += [
+            Layer(name=name, covariates=covariates) for name in ("recovery", "recovery_size")
+        ]
         added.append("recovery")
-    complete: list[Layer] = []
-    for layer in layers:
-        earlier = [each.name for each in complete if each.name in USABLE_OUTCOMES]
+    complete = []
+    for position, layer in enumerate(layers):
+        is_boosted = layer.boosting or recipe.name == BOOSTED_MODEL
+        learner = layer.learner or ("xgboost" if is_boosted else "glm")
         wanted = layer.covariates
         if wanted is None:
-            wanted = _default_covariates(layer.name, earlier, covariates, grid)
-        known = [*CLOCKS, *HISTORY, *STATIC, *covariates, *earlier]
-        terms = dict.fromkeys(term for text in wanted for term in _terms(text, known, layer.name))
-        link = layer.link or LINKS[layer.name]
-        complete.append(Layer(name=layer.name, link=link, covariates=tuple(terms)))
-    notes = [f'The ledger calls for a "{name}" layer, so one was added.' for name in added]
-    return tuple(complete), tuple(notes if declared else ())
+            wanted = _default_covariates(layers, position, vocabulary.ledger, grid)
+        terms = [term for text in wanted for term in _terms(text, layers, position, vocabulary)]
+        choices = {
+            "family": layer.distribution,
+            "link": _link(layer, learner),
+            "learner": learner,
+            "boosting": layer.boosting or Boosting() if learner == "xgboost" else None,
+            # Trees find their own interactions.
+            "covariates": tuple(
+                dict.fromkeys(t for t in terms if learner == "glm" or "*" not in t)
+            ),
+        }
+        complete.append(layer.model_copy(update=choices))
+    return tuple(complete), tuple(added)
+
+
+def _link(layer: Layer, learner: str) -> Link:
+    if layer.distribution != "bernoulli":
+        return "log"
+    if learner == "glm":
+        return layer.link or ("cloglog" if layer.name == "settlement" else "logit")
+    if layer.link == "cloglog":
+        raise SettingsError(
+            f'[model] layer "{layer.name}": a boosted layer has the logit link. Remove the link, '
+            'or set learner = "glm".'
+        )
+    return "logit"
 
 
 def _default_covariates(
-    name: Outcome, earlier: Sequence[str], covariates: Sequence[str], grid: Grid
+    layers: Sequence[Layer], position: int, covariates: Sequence[str], grid: Grid
 ) -> tuple[str, ...]:
-    if name == "reopening":
-        return ("development", "time_closed", "cumulative_paid", *covariates)
+    layer, earlier = layers[position], [each.name for each in layers[:position]]
+    # A user's layer would change nothing unless the others heed it, as soon as they can.
+    own = [
+        each.name if each.name in earlier else previous_name(each)
+        for each in layers
+        if each.is_own and not (each is layer and layer.lasting)
+    ]
+    if layer.name == "reopening":
+        return ("development", "time_closed", "cumulative_paid", *covariates, *own)
     # In a long period, the day of reporting says much about how old the claim really is.
     age = "development*first_exposure" if grid.years >= 0.5 else "first_exposure"
     history = ("cumulative_paid", "previous_paid")
     settling = ("settlement",) if "settlement" in earlier else ()
-    if settling and name == "size":
+    if settling and EVENT_OF.get(layer.name) == "payment":
         settling = ("settlement*cumulative_paid",)
-    return ("development", age, "reporting_delay", *covariates, *history, *settling)
+    return ("development", age, "reporting_delay", *covariates, *history, *settling, *own)
 
 
-def _terms(text: str, known: Sequence[str], layer: Outcome) -> list[str]:
+def _terms(text: str, layers: Sequence[Layer], position: int, vocabulary: Vocabulary) -> list[str]:
     """The terms of `a`, or of `a*b`: both main effects and their interaction."""
+    known = vocabulary.known_after(layers[:position])
     parts = [text] if text in known else [part.strip() for part in text.split("*")]
-    names = list(dict.fromkeys(PAPER_NAMES.get(part, part) for part in parts))
-    where = f'[model] layer "{layer}"'
+    names = list(dict.fromkeys(vocabulary.aliases.get(part, part) for part in parts))
+    where = f'[model] layer "{layers[position].name}"'
     if len(names) > 2:
         raise SettingsError(f'{where}: "{text}" joins more than two covariates. Use pairs.')
     for name in names:
-        if name in USABLE_OUTCOMES and name not in known:
+        if any(name == later.name for later in layers[position:]):
             raise SettingsError(
                 f'{where}: "{name}" is not yet known when this layer is drawn. '
                 "Put its layer earlier, or leave it out."

@@ -1,4 +1,8 @@
-"""`hierarchical-glm`: the model of Crevecoeur, Robben and Antonio (2022), with a count model."""
+"""The model of Crevecoeur, Robben and Antonio (2022), with a count model.
+
+`hierarchical-glm` and `hierarchical-gbm` differ in the learner that a layer has by default.
+`double-chain-ladder` and `collective-reserving` are fixed lists of layers.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,15 +20,17 @@ from runoff.data_contracts.recipe import Recipe
 from runoff.models.component import Component, Plan
 from runoff.models.counts.catalogue import count_model
 from runoff.models.counts.unreported import CountFit, Unreported
-from runoff.models.development.defaults import complete_layers
+from runoff.models.development.defaults import settles
 from runoff.models.development.layers import LayerFit, fit_layer
-from runoff.models.development.program import compile_program, shared_binnings
-from runoff.models.development.training import build_training
-from runoff.models.features.grain import choose_grid, grid_notes
-from runoff.models.features.panel import HISTORY, build_panel, feature_name, static_features
+from runoff.models.development.program import Layout, compile_program, last_development
+from runoff.models.development.summary import layer_exhibits
+from runoff.models.development.training import as_seen_by, build_training, gather_evidence
+from runoff.models.development.triangle_test import TRIANGLE
+from runoff.models.features.grain import grid_notes
+from runoff.models.features.history import histories, with_history
+from runoff.models.features.panel import build_panel, feature_name, static_features
 from runoff.models.forecast import Forecast, Future, Groups, Simulation
-from runoff.models.learners.binning import Binning
-from runoff.models.simulation import engine, layered
+from runoff.models.simulation import engine, lanes, layered, leaves
 
 LONGEST_RUN_OFF_YEARS = 60
 FEWEST_IN_SEGMENT = 100
@@ -32,21 +38,15 @@ FEWEST_IN_SEGMENT = 100
 
 def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     """Build the panel, and plan a fit of the counts and of each layer."""
-    grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
-    past = build_panel(snapshot, grid).past
-    if recipe.max_development:
-        past = past.filter(pl.col("development") <= recipe.max_development)
-    covariates = [feature_name(name) for name in snapshot.covariates.columns]
-    layers, added = complete_layers(recipe.layers, past, covariates, grid)
-    recipe = recipe.model_copy(update={"grid": str(grid), "layers": layers})
-    static = static_features(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)
-    training, thin = build_training(recipe, grid, past, static)
+    evidence = gather_evidence(recipe, snapshot)
+    recipe, grid = evidence.recipe, evidence.grid
+    training, thin = build_training(evidence, TRIANGLE if recipe.diagnostics else ())
     fits = {"counts": partial(count_model(recipe.counts).fit, recipe, snapshot, grid)}
+    layers = enumerate(recipe.layers or ())
     return Plan(
         recipe,
-        fits
-        | {each.name: partial(fit_layer, recipe, k, training) for k, each in enumerate(layers)},
-        (*grid_notes(snapshot, grid), *added, *thin, *_thin_segments(snapshot)),
+        fits | {each.name: partial(fit_layer, recipe, k, training) for k, each in layers},
+        (*grid_notes(snapshot, grid), *evidence.notes, *thin, *_thin_segments(snapshot)),
     )
 
 
@@ -57,15 +57,24 @@ def forecast(
     grid = Grid.parse(str(recipe.grid))
     layers = [cast(LayerFit, components[layer.name]) for layer in recipe.layers or ()]
     unreported = cast(CountFit, components["counts"]).draw(recipe, snapshot, simulation)
-    periods = math.ceil(LONGEST_RUN_OFF_YEARS / grid.years)
-    if recipe.max_development:
+    periods, last = math.ceil(LONGEST_RUN_OFF_YEARS / grid.years), last_development(recipe, layers)
+    if last:
         latest = grid.period_of(snapshot.as_of, unreported.claims["report_date"].to_numpy())
-        periods = int(latest.max(initial=0)) + recipe.max_development - 1
+        periods = int(latest.max(initial=0)) + last - 1
     future = Future.of(snapshot, grid, periods, simulation.until)
     groups = Groups.of(snapshot)
     developer = prepare(recipe, layers, snapshot, unreported, groups, future, simulation)
     result = engine.simulate(developer, snapshot, unreported, groups, future, simulation)
-    return replace(result, notes=_tail_notes(recipe, snapshot, grid, result, simulation))
+    notes = _tail_notes(last, snapshot, grid, result, simulation)
+    if not settles(recipe):
+        result = _without_open_claims(result)
+        notes += (
+            "Like a triangle, this model does not know which claims have closed, so each claim "
+            "gets the average reserve of its reporting period.",
+        )
+    return replace(
+        result, notes=notes, exhibits=layer_exhibits(layers) if recipe.diagnostics else ()
+    )
 
 
 def prepare(
@@ -79,28 +88,29 @@ def prepare(
 ) -> engine.Developer:
     """The kernel, with its tables and the claims' starting states."""
     grid = Grid.parse(str(recipe.grid))
-    static = {
-        name: binning
-        for name, binning in shared_binnings(layers).items()
-        if name not in layered.LANE_FEATURES
-    }
+    layout = Layout.of(recipe, layers, grid, list(map(feature_name, snapshot.covariates.columns)))
     largest = float(np.abs(snapshot.transactions["restated"].to_numpy()).max(initial=0))
     unit = engine.unit_for(largest * future.weight.max())
-    program = compile_program(
-        recipe, layers, list(static), future.weight, unit, simulation.paths, simulation.seed
+    program, trees = compile_program(
+        recipe, layers, layout, future.weight, unit, simulation.paths, simulation.seed
     )
-    state = build_panel(snapshot, grid).state.filter(
-        pl.col("time_closed") <= program.reopening_window
-    )
-    population = _population(snapshot, grid, state, unreported, static, groups, unit)
+    state = starting_state(as_seen_by(recipe, snapshot), grid, program.reopening_window)
+    state = with_history(state, snapshot, histories(recipe, grid), layout.history)
+    population = _population(snapshot, grid, state, unreported, layout, layers[0], groups, unit)
 
     def develop(batch: engine.Batch, totals: engine.Totals) -> None:
         widest = int(np.diff(batch.starts).max())
-        features = layered.FIRST_STATIC + len(static)
-        lanes = layered.make_lanes(widest, features, program.factors.shape[1])
-        layered.develop(program, population, batch, totals, lanes)
+        room = lanes.make_lanes(widest, program, population), leaves.make_scratch(trees, widest)
+        layered.develop(program, trees, population, batch, totals, *room)
 
     return engine.Developer(develop, state["claim"].to_numpy().astype(np.int64), unit)
+
+
+def starting_state(snapshot: Snapshot, grid: Grid, window: int) -> pl.DataFrame:
+    """The panel's next row for each claim that is open, or last moved within `window` periods."""
+    rows, may_move = snapshot.transactions, snapshot.claims["is_open"].clone()
+    may_move.scatter(rows["claim"].filter(rows["date"] > grid.shift(snapshot.as_of, -window)), True)
+    return build_panel(snapshot, grid, may_move).state.filter(pl.col("time_closed") <= window)
 
 
 def _population(
@@ -108,10 +118,11 @@ def _population(
     grid: Grid,
     state: pl.DataFrame,
     unreported: Unreported,
-    static: Mapping[str, Binning],
+    layout: Layout,
+    fitted: LayerFit,
     groups: Groups,
     unit: float,
-) -> layered.Population:
+) -> lanes.Population:
     """The reported claims in `state`, then the unreported kinds."""
     new = unreported.claims.with_columns(paid_to_date=pl.lit(0.0))
     claims = pl.concat([snapshot.claims[state["claim"]].select(new.columns), new])
@@ -119,23 +130,29 @@ def _population(
     if covariates.width:
         covariates = pl.concat([covariates[state["claim"]], unreported.covariates])
     values = static_features(claims, covariates, grid, snapshot.as_of)
+    report_period = values["report_period"].to_numpy()
+    # A reporting period keeps the effect that it was fitted with, however much later this is.
+    values["report_period"] = pl.Series(
+        grid.period_of(fitted.as_of, claims["report_date"].to_numpy())
+    )
     # Every future period takes the level of the latest one seen.
     values["calendar_period"] = pl.Series(np.ones(claims.height))
-    if missing := sorted(set(static) - set(values)):
+    if missing := sorted(set(layout.static) - set(values)):
         raise ModelError(
             f'The model was fitted with the covariate "{missing[0]}", which this ledger lacks. '
             "Add the column, or fit the model again."
         )
-    levels = np.zeros((claims.height, len(static)), dtype=np.int32)
-    for column, (name, binning) in enumerate(static.items()):
-        levels[:, column] = binning.levels(values[name])
-    history = np.zeros((claims.height, len(HISTORY)))
-    history[: state.height] = state.select(layered.LANE_FEATURES[: layered.CARRIED]).to_numpy()
-    report_period = values["report_period"].to_numpy()
+    levels = np.zeros((claims.height, len(layout.static)), dtype=np.int32)
+    for column, name in enumerate(layout.static):
+        levels[:, column] = layout.binnings[name].levels(values[name])
+    history = np.tile(
+        [layout.at_reporting.get(name, 0.0) for name in layout.history], (claims.height, 1)
+    )
+    history[: state.height] = state.select(layout.history).cast(pl.Float64).to_numpy()
     # The ceiling where there is no limit keeps whole numbers of units exact in a float.
     headroom = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).clip(0, 2**52 * unit)
     segment, year = groups.locate(claims)
-    return layered.Population(
+    return lanes.Population(
         first_period=np.maximum(report_period - 1, 0),
         development=np.maximum(2 - report_period, 1),
         history=history,
@@ -144,6 +161,11 @@ def _population(
         segment=segment,
         year=year,
     )
+
+
+def _without_open_claims(result: Forecast) -> Forecast:
+    rbns, ibnr = (replace(part, open_claims=None) for part in (result.rbns, result.ibnr) if part)
+    return replace(result, total=rbns + ibnr, rbns=rbns, ibnr=ibnr)
 
 
 def _thin_segments(snapshot: Snapshot) -> tuple[str, ...]:
@@ -164,18 +186,18 @@ def _thin_segments(snapshot: Snapshot) -> tuple[str, ...]:
 
 
 def _tail_notes(
-    recipe: Recipe, snapshot: Snapshot, grid: Grid, result: Forecast, simulation: Simulation
+    last: int | None, snapshot: Snapshot, grid: Grid, result: Forecast, simulation: Simulation
 ) -> tuple[str, ...]:
     reported = grid.period_of(snapshot.as_of, snapshot.claims["report_date"].to_numpy())
     oldest, notes = 1 - int(reported.min()), []
-    if recipe.max_development is None or recipe.max_development > oldest:
+    if last is None or last > oldest:
         notes.append(
             f"The oldest development on file is period {oldest} (grid: {grid}). Beyond it, claims "
             "settle and pay as they did in the oldest periods seen."
         )
     still_open = 0.0 if result.total.open_claims is None else result.total.open_claims.mean()
-    if recipe.max_development:
-        notes.append(f"Payments after development period {recipe.max_development} are not counted.")
+    if last:
+        notes.append(f"Payments after development period {last} are not counted.")
     elif simulation.until is None and still_open >= 0.5:
         notes.append(
             f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "

@@ -1,48 +1,26 @@
 """Fitting one layer of a hierarchical model (Crevecoeur, Robben and Antonio 2022, section 2)."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Literal
+from collections.abc import Mapping
+from datetime import date
+from typing import Any, ClassVar
 
 import numpy as np
 
-from runoff.data_contracts.recipe import EVENT_OF, Layer, Link, Outcome, Recipe
-from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray
+from runoff.data_contracts.layers import Layer
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Component, Learned
-from runoff.models.learners.binning import Binning, Ranges, learn_periods
-from runoff.models.learners.glm import Glm, deviance, fit_glm
-from runoff.models.learners.scoring import Term
+from runoff.models.development.boosted import Boosted, Grower, enough_trees, resampled_shares
+from runoff.models.development.effects import Effect, effects_exhibit, measure_effects
+from runoff.models.development.samples import Case, Division, Sample, divide
+from runoff.models.development.training import Phase, Training
+from runoff.models.development.triangle_test import TriangleTest, against_triangle
+from runoff.models.exhibit import Exhibit
+from runoff.models.learners.binning import Binning, Ranges
+from runoff.models.learners.glm import PRIOR_OBSERVATIONS, Glm, fit_glm, inverse_link
+from runoff.models.simulation.streams import generator
 
-# A layer is fitted apart for a claim's first period, its later ones, and those after it closed.
-Phase = Literal["new", "open", "closed"]
-
-FEWEST_ROWS = 30
-FEWEST_EVENTS = 15
 DISPERSION_CREDIBILITY = 100
-
-
-@dataclass(frozen=True)
-class Training:
-    """The panel as arrays with an entry per row. `phases` marks the rows of each phase."""
-
-    phases: Mapping[Phase, BoolArray]
-    outcomes: Mapping[str, FloatArray]
-    development: IntArray
-    weight: FloatArray
-    binnings: Mapping[str, Binning]
-    levels: Mapping[str, IntArray]
-
-
-class Case(Learned):
-    """The claims that settled in the period, those that did not, or (`None`) all of them.
-
-    An event that always happened in a case is `certain`; one that never did has no case. A GLM
-    could only say so with an infinite coefficient. Amounts have a dispersion for each case.
-    """
-
-    settled: bool | None
-    certain: bool = False
-    dispersion: float = 1.0
 
 
 class PhaseFit(Learned):
@@ -54,146 +32,181 @@ class PhaseFit(Learned):
     phase: Phase
     cases: tuple[Case, ...]
     glm: Glm | None = None
+    boosted: Boosted | None = None
     development: Ranges = Ranges(edges=())
     balance: StoredArray = np.ones(1)
     balance_over_draws: StoredArray = np.ones(1)
     rows: int
     mean_deviance: float = 0.0
 
+    @property
+    def binnings(self) -> Mapping[str, Binning]:
+        """The features that the fit uses."""
+        return own.binnings if (own := self.glm or self.boosted) else {}
+
+    def mean(self, layer: Layer, levels: Mapping[str, IntArray]) -> FloatArray:
+        """The balanced mean of each row, at the estimate."""
+        age = levels["development"]
+        if self.boosted:
+            predictor = self.boosted.predictor(levels)
+        elif self.glm:
+            predictor = self.glm.coefficients[self.glm.columns(levels, len(age))].sum(axis=1)
+        mean = inverse_link(layer.link or "log", predictor) * self.balance[age]
+        return np.minimum(mean, 1) if layer.distribution == "bernoulli" else mean
+
 
 class LayerFit(Component):
-    """A fitted layer. `longest_closed` is the most periods after which a claim was seen to move."""
+    """A fitted layer. `longest_closed` is the most periods after which a claim was seen to move.
 
-    kind: ClassVar[str] = "glm-layer"
+    `effects` and `test` describe the phase that matters most, and are among the diagnostics.
+    """
+
+    kind: ClassVar[str] = "layer"
 
     layer: Layer
+    as_of: date
+    oldest_development: int
     phases: tuple[PhaseFit, ...]
     longest_closed: int = 0
+    effects: tuple[Effect, ...] = ()
+    test: TriangleTest | None = None
 
     def parameters(self) -> dict[str, str]:
-        """The family, the link and the covariates."""
-        return {
-            "family": "gamma" if self.layer.name in EVENT_OF else "bernoulli",
-            "link": str(self.layer.link),
-            "covariates": ", ".join(self.layer.covariates or ()),
+        """The learner and its settings, the family, the link and the covariates."""
+        layer = self.layer
+        chosen = {"learner": layer.learner, "family": layer.distribution, "link": layer.link}
+        chosen |= layer.boosting.model_dump() if layer.boosting else {}
+        return {k: str(v) for k, v in chosen.items()} | {
+            "covariates": ", ".join(layer.covariates or ())
         }
 
     def metrics(self) -> dict[str, float]:
         """Size and quality of the fit in each phase."""
-        metrics: dict[str, float] = {}
+        metrics = {"triangle_test.p_value": self.test.p_value} if self.test else {}
         for fit in self.phases:
             own = {"rows": float(fit.rows), "mean_deviance": fit.mean_deviance}
             if fit.glm:
                 own["effective_parameters"] = fit.glm.effective_parameters
                 own["dispersion"] = fit.glm.dispersion
-                own["largest_balance_change"] = float(np.abs(fit.balance - 1).max())
+            if fit.boosted:
+                own["trees"] = fit.boosted.fit.booster.trees
+            own["largest_balance_change"] = float(np.abs(fit.balance - 1).max())
             metrics |= {f"{fit.phase}.{name}": value for name, value in own.items()}
         return metrics
 
+    def exhibits(self) -> tuple[Exhibit, ...]:
+        """Importance and partial dependence."""
+        return (effects_exhibit(self.layer, self.effects),) if self.effects else ()
 
-def conditions(name: Outcome, earlier: Sequence[Outcome], phase: Phase) -> dict[Outcome, bool]:
-    """What must have happened, or not, earlier in the period for this layer to be drawn."""
-    needs: dict[Outcome, bool] = {}
-    if phase == "closed" and name != "reopening":
-        needs["reopening"] = True
-    if name in EVENT_OF:
-        needs[EVENT_OF[name]] = True
-    # Amounts are net for the period, so it has a payment or a recovery but never both.
-    if name == "recovery" and "payment" in earlier:
-        needs["payment"] = False
-    if name == "payment" and "recovery" in earlier:
-        needs["recovery"] = False
-    return needs
+
+def main_phase(layer: Layer) -> Phase:
+    """The phase that most of the reserve passes through, on which a layer is tuned and shown."""
+    return "closed" if layer.name == "reopening" else "open"
 
 
 def fit_layer(recipe: Recipe, position: int, training: Training) -> LayerFit:
     """Fit the recipe's layer at this position, in each phase where it ever happened."""
     layers = recipe.layers or ()
-    layer, earlier = layers[position], [each.name for each in layers[:position]]
-    fits = []
-    for phase, in_phase in training.phases.items():
-        if layer.name == "reopening" and phase != "closed":
-            continue
-        applies = in_phase.copy()
-        for name, value in conditions(layer.name, earlier, phase).items():
-            applies &= (training.outcomes[name] > 0) == value
-        rows = np.flatnonzero(applies)
-        if training.outcomes[layer.name][rows].any():
-            fits.append(_fit_phase(recipe, layer, phase, rows, "settlement" in earlier, training))
-    notes = [
-        f'The fit of the layer "{layer.name}" did not converge. Check it, or use fewer covariates.'
-        for fit in fits
-        if fit.glm and not fit.glm.converged
-    ]
+    layer, fits, notes = layers[position], [], []
+    diagnostics: dict[str, Any] = {}
+    for phase in training.phases:
+        division = divide(layers, position, phase, training)
+        if division.certain or division.sample:
+            fits.append(fit := _fit_phase(recipe, layer, phase, division))
+        if division.sample and recipe.diagnostics and phase == main_phase(layer):
+            diagnostics = _diagnose(layer, fit, division.sample)
+    if any(fit.glm and not fit.glm.converged for fit in fits):
+        notes.append(
+            f'The fit of the layer "{layer.name}" did not converge. '
+            "Check it, or use fewer covariates."
+        )
+    if layer.is_own and not fits:
+        notes.append(
+            f'The layer "{layer.name}" has never happened, so it never will in the forecast.'
+        )
     longest = 0
     if layer.name == "reopening":
         moved = training.outcomes["reopening"] > 0
         longest = int(training.outcomes["time_closed"][moved].max(initial=0))
-    return LayerFit(layer=layer, phases=tuple(fits), longest_closed=longest, notes=tuple(notes))
+    return LayerFit(
+        layer=layer,
+        as_of=training.as_of,
+        oldest_development=int(training.development.max()),
+        phases=tuple(fits),
+        longest_closed=longest,
+        notes=tuple(notes),
+        **diagnostics,
+    )
 
 
-def _fit_phase(
-    recipe: Recipe, layer: Layer, phase: Phase, rows: IntArray, split: bool, training: Training
-) -> PhaseFit:
-    link: Link = layer.link or "logit"
-    count, all_outcomes = len(rows), training.outcomes[layer.name]
-    all_settled = training.outcomes["settlement"] > 0
-    certain: list[Case] = []
-    modelled: list[bool | None] = [False, True] if split else [None]
-    for settled in list(modelled) if link != "log" else ():
-        own = np.full(len(rows), True) if settled is None else all_settled[rows] == settled
-        seen = all_outcomes[rows[own]]
-        # A few rows that agree are no law: they are left to the GLM, beside the others.
-        if (own.all() or len(seen) >= FEWEST_ROWS) and seen.size and seen.min() == seen.max():
-            if seen[0]:
-                certain.append(Case(settled=None if len(seen) == count else settled, certain=True))
-            modelled.remove(settled)
-            rows = rows[~own]
-    if len(rows) == 0 or (link != "log" and np.ptp(all_outcomes[rows]) == 0):
-        if len(rows) and all_outcomes[rows[0]]:
-            certain += [Case(settled=settled, certain=True) for settled in modelled]
-        return PhaseFit(phase=phase, cases=_merged(certain), rows=count)
+def _diagnose(layer: Layer, fit: PhaseFit, sample: Sample) -> dict[str, Any]:
+    effects = measure_effects(sample, list(fit.binnings), lambda levels: fit.mean(layer, levels))
+    return {"effects": effects, "test": against_triangle(sample, layer.covariates or ())}
 
-    outcome, weight = all_outcomes[rows], training.weight[rows]
-    development = pool_development(training.development[rows], outcome, is_amount=link == "log")
-    age = development.levels(training.development[rows])
-    wanted = [tuple(text.split("*")) for text in layer.covariates or ()]
-    names = {name for term in wanted for name in term} - {"development"}
-    levels = {name: training.levels[name][rows] for name in names} | {"development": age}
-    varies = {name for name, level in levels.items() if level.min() < level.max()}
-    terms: list[Term] = [term for term in wanted if varies.issuperset(term)]
+
+def _fit_phase(recipe: Recipe, layer: Layer, phase: Phase, division: Division) -> PhaseFit:
+    if (sample := division.sample) is None:
+        return PhaseFit(phase=phase, cases=_merged(list(division.certain)), rows=division.rows)
+    learn = _fit_boosted if layer.boosting else _fit_glm
+    fitted, parameters, learned = learn(recipe, layer, phase, sample)
+    cases = [Case(settled=settled) for settled in division.modelled]
+    if layer.distribution == "gamma":
+        balanced = fitted * learned["balance"][sample.age]
+        cases = [_amount_case(each, sample, balanced, parameters) for each in division.modelled]
+    return PhaseFit(
+        phase=phase,
+        cases=_merged([*division.certain, *cases]),
+        development=sample.development,
+        rows=division.rows,
+        mean_deviance=sample.mean_deviance(fitted),
+        **learned,
+    )
+
+
+# Each row's mean, the effective number of parameters, and the learner's fields of `PhaseFit`.
+_Learnt = tuple[FloatArray, float, dict[str, Any]]
+
+
+def _fit_glm(recipe: Recipe, layer: Layer, _phase: Phase, sample: Sample) -> _Learnt:
     fit = fit_glm(
-        link,
-        terms,
-        {**training.binnings, "development": development},
-        levels,
-        outcome,
-        weight,
+        sample.loss,
+        sample.terms(layer.covariates or ()),
+        sample.binnings,
+        sample.levels,
+        sample.outcome,
+        sample.weight,
         free=[("development",)],
         shrinkage=recipe.shrinkage,
     )
-    balance = balance_factors(age, outcome, fit.fitted, weight)
-    over_draws = balance_factors(age, outcome, fit.fitted_over_draws, weight)
-    if not recipe.balance:
-        over_draws = balance_factors(age, fit.fitted, fit.fitted_over_draws, weight)
-        balance = np.ones_like(balance)
-    cases = [Case(settled=settled) for settled in modelled]
-    if link == "log":
-        squares = (outcome / (fit.fitted * balance[age]) - 1) ** 2
-        cases = [
-            _amount_case(settled, all_settled[rows], squares, weight, fit.glm.dispersion)
-            for settled in modelled
-        ]
-    return PhaseFit(
-        phase=phase,
-        cases=_merged(certain + cases),
-        glm=fit.glm,
-        development=development,
-        balance=balance,
-        balance_over_draws=over_draws,
-        rows=count,
-        mean_deviance=float(np.average(deviance(link, outcome, fit.fitted), weights=weight)),
-    )
+    target = sample.outcome if recipe.balance else fit.fitted
+    learned = {
+        "glm": fit.glm,
+        "balance": balance_factors(sample.age, target, fit.fitted, sample.weight),
+        "balance_over_draws": balance_factors(
+            sample.age, target, fit.fitted_over_draws, sample.weight
+        ),
+    }
+    return fit.fitted, fit.glm.effective_parameters, learned
+
+
+def _fit_boosted(recipe: Recipe, layer: Layer, phase: Phase, sample: Sample) -> _Learnt:
+    assert layer.boosting
+    grower, settings = Grower.of(sample, layer.covariates or ()), layer.boosting
+    if layer.early_stopping or phase != main_phase(layer):
+        settings = enough_trees(grower, settings)
+    trees = grower.grow(settings, np.ones(len(sample.outcome)))
+    fitted = inverse_link(sample.loss, grower.margins(trees))[grower.cell]
+    target = sample.outcome if recipe.balance else fitted
+    balance, refits = balance_factors(sample.age, target, fitted, sample.weight), []
+    if recipe.parameter_uncertainty:
+        rng = generator(0, f"resample/{layer.name}/{phase}")
+        for seed, of_claim in enumerate(resampled_shares(sample.claim, recipe.refits, rng), 1):
+            share = of_claim[sample.claim]
+            refit = grower.grow(settings, share, seed=seed)
+            refits.append(grower.rebalanced(refit, share, balance) if recipe.balance else refit)
+    boosted = Boosted(binnings=grower.binnings, fit=trees, refits=tuple(refits))
+    learned = {"boosted": boosted, "balance": balance, "balance_over_draws": balance}
+    return fitted, sample.development.size, learned
 
 
 def _merged(cases: list[Case]) -> tuple[Case, ...]:
@@ -202,41 +215,17 @@ def _merged(cases: list[Case]) -> tuple[Case, ...]:
     return tuple(alike) if len(cases) == 2 and len(alike) == 1 else tuple(cases)
 
 
-def _amount_case(
-    settled: bool | None,
-    is_settled: BoolArray,
-    squares: FloatArray,
-    weight: FloatArray,
-    pooled: float,
-) -> Case:
-    if settled is None or not (own := is_settled == settled).any():
+def _amount_case(settled: bool | None, sample: Sample, mean: FloatArray, parameters: float) -> Case:
+    """Pearson's dispersion of one amount: the case's own, as far as it is credible."""
+    squares, weight = sample.repeats * (sample.outcome / mean - 1) ** 2, sample.shift_weight
+    rows = weight.sum() ** 2 / (weight**2).sum()
+    total = rows * np.average(squares, weights=weight) + PRIOR_OBSERVATIONS
+    pooled = float(total / (max(rows - parameters, 0) + PRIOR_OBSERVATIONS))
+    if settled is None or not (own := sample.settled == settled).any():
         return Case(settled=settled, dispersion=pooled)
     trust = own.sum() / (own.sum() + DISPERSION_CREDIBILITY)
     estimate = np.average(squares[own], weights=weight[own])
     return Case(settled=settled, dispersion=float(trust * estimate + (1 - trust) * pooled))
-
-
-def pool_development(development: IntArray, outcome: FloatArray, *, is_amount: bool) -> Ranges:
-    """Levels of development that each hold enough to estimate from.
-
-    The last is open-ended. That is the rule beyond the oldest development seen: claims go on as
-    they did in the oldest level, which always holds some of the layer's events.
-    """
-    fine = learn_periods(development)
-    level = fine.levels(development)
-    rows = np.bincount(level, minlength=fine.size)
-    events = np.bincount(level, outcome > 0, fine.size)
-    rarer_share = min(events.sum(), rows.sum() - events.sum()) / rows.sum()
-    edges, first = [], 0
-    for index, edge in enumerate(fine.edges):
-        held, happened = rows[first : index + 1].sum(), events[first : index + 1].sum()
-        telling = max(min(happened, held - happened), held * rarer_share)
-        enough = held >= FEWEST_ROWS and (is_amount or telling >= FEWEST_EVENTS)
-        left = rows[index + 1 :].sum() >= FEWEST_ROWS and events[index + 1 :].sum() >= FEWEST_EVENTS
-        if enough and left:
-            edges.append(edge)
-            first = index + 1
-    return Ranges(edges=tuple(edges))
 
 
 def balance_factors(
@@ -244,13 +233,3 @@ def balance_factors(
 ) -> FloatArray:
     """Actual over fitted, by level of development (section 2.3)."""
     return np.bincount(level, weight * outcome) / np.bincount(level, weight * fitted)
-
-
-def shift_weights(ages: IntArray, cap: float = 10.0) -> FloatArray:
-    """By development j: claims that have yet to reach j, over claims that have (section 2.2).
-
-    `ages` is the development that each reported claim has reached. On a fine grid the ratio spans
-    orders of magnitude and would leave the fit to a handful of rows, so it is capped both ways.
-    """
-    reached = np.cumsum(np.bincount(ages)[::-1])[::-1]
-    return np.clip((len(ages) - reached) / reached, 1 / cap, cap)

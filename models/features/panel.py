@@ -37,21 +37,26 @@ class Panel:
     state: pl.DataFrame
 
 
-def build_panel(snapshot: Snapshot, grid: Grid) -> Panel:
-    """The panel on a grid that is counted back from the snapshot's date."""
-    transactions = snapshot.transactions
+def build_panel(snapshot: Snapshot, grid: Grid, only: pl.Series | None = None) -> Panel:
+    """The panel on a grid that is counted back from the snapshot's date.
+
+    `only` marks the claims to include, which are then followed to the end even if closed.
+    """
+    claims, transactions = snapshot.claims, snapshot.transactions
     days = np.arange(
         np.datetime64(snapshot.claims["report_date"].to_numpy().min(), "D"),
         np.datetime64(snapshot.as_of, "D") + 1,
     )
     largest = float(np.abs(transactions["restated"].to_numpy()).max(initial=1.0))
     unit = 10.0 ** (math.ceil(math.log10(largest)) - 12)
+    if only is not None:
+        claims, transactions = claims.filter(only), transactions.filter(only[transactions["claim"]])
     changes = status_changes(transactions)
     tables = {
         "calendar": pl.DataFrame(
             {"date": days, "period": grid.period_of(snapshot.as_of, days).astype(np.int32)}
         ),
-        "claims": snapshot.claims.select("claim", "report_date", "close_date", "observed_from"),
+        "claims": claims.select("claim", "report_date", "close_date", "observed_from"),
         "transactions": transactions.filter(pl.col("paid") != 0).select(
             "claim",
             "date",
@@ -60,7 +65,7 @@ def build_panel(snapshot: Snapshot, grid: Grid) -> Panel:
         ),
         "status_changes": changes.with_row_index("position"),
     }
-    follow_closed = changes["is_open"].any() or _paid_after_closing(snapshot)
+    follow_closed = only is not None or changes["is_open"].any() or _paid_after_closing(snapshot)
     rows = query("panel.sql", tables, unit=unit, follow_closed=follow_closed)
     rows = rows.sort(pl.col("claim").cast(pl.Int64) * 2**20 + pl.col("development"))
     is_past = pl.col("calendar_period") <= 0

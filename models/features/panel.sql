@@ -6,7 +6,8 @@ WITH amounts AS (
         claim,
         period,
         sum(amount)::BIGINT AS booked,
-        sum(CASE WHEN is_opening_balance THEN 0 ELSE amount END)::BIGINT AS paid
+        sum(CASE WHEN is_opening_balance THEN 0 ELSE amount END)::BIGINT AS paid,
+        count(CASE WHEN amount > 0 AND NOT is_opening_balance THEN 1 END) AS payments
     FROM transactions JOIN calendar USING (date)
     GROUP BY claim, period
 ),
@@ -37,6 +38,7 @@ events AS (
         spine.*,
         coalesce(booked, 0) AS booked,
         coalesce(paid, 0) AS paid,
+        payments,
         ends_open
     FROM spine
     LEFT JOIN amounts USING (claim, period)
@@ -73,6 +75,7 @@ SELECT
     NOT was_open AND (paid <> 0 OR coalesce(ends_open, false)) AS reopening,
     NOT coalesce(ends_open, was_open) AS settlement,
     paid > 0 AS payment,
+    CASE WHEN paid > 0 THEN payments ELSE 0 END::INTEGER AS payments,
     greatest(paid, 0) * $unit AS size,
     paid < 0 AS recovery,
     greatest(-paid, 0) * $unit AS recovery_size

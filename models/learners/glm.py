@@ -5,11 +5,12 @@ Without shrinkage the tests hold it to statsmodels' results.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import special
 
-from runoff.data_contracts.recipe import Link
+from runoff.data_contracts.layers import Link
 from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Learned
 from runoff.models.learners.binning import Binning
@@ -22,6 +23,9 @@ from runoff.models.learners.scoring import (
     maximise,
     term_offsets,
 )
+
+# The log link stands for gamma amounts, so counts need a name of their own.
+Loss = Link | Literal["poisson"]
 
 # An amount's squared coefficient of variation starts from 1, with the weight of two observations.
 PRIOR_OBSERVATIONS = 2.0
@@ -70,22 +74,26 @@ class GlmFit:
     fitted_over_draws: FloatArray
 
 
-def inverse_link(link: Link, predictor: FloatArray) -> FloatArray:
+def inverse_link(link: Loss, predictor: FloatArray) -> FloatArray:
     """The mean at this linear predictor."""
     if link == "logit":
         return special.expit(predictor)
-    return np.exp(predictor) if link == "log" else -np.expm1(-np.exp(np.minimum(predictor, 30)))
+    if link == "cloglog":
+        return -np.expm1(-np.exp(np.minimum(predictor, 30)))
+    return np.exp(predictor)
 
 
-def deviance(link: Link, outcome: FloatArray, mean: FloatArray) -> FloatArray:
-    """Each row's deviance: gamma for the log link, and otherwise Bernoulli."""
+def deviance(link: Loss, outcome: FloatArray, mean: FloatArray) -> FloatArray:
+    """Each row's deviance: Poisson, gamma for the log link, and otherwise Bernoulli."""
+    if link == "poisson":
+        return 2 * special.kl_div(outcome, np.maximum(mean, 1e-300))
     if link == "log":
         return 2 * (outcome / mean - 1 - np.log(outcome / mean))
     return -2 * np.log(np.maximum(np.where(outcome > 0, mean, 1 - mean), 1e-300))
 
 
 def fit_glm(
-    link: Link,
+    link: Loss,
     terms: Sequence[Term],
     binnings: Mapping[str, Binning],
     levels: Mapping[str, IntArray],
@@ -97,7 +105,7 @@ def fit_glm(
 ) -> GlmFit:
     """Maximise the weighted log-likelihood, less b'Sb times half a precision for each term.
 
-    The outcome is gamma under the log link, and otherwise Bernoulli. S draws unordered levels
+    The outcome is a count, gamma under the log link, or else Bernoulli. S draws unordered levels
     to their mean and ordered ones to their neighbours. Each precision maximises the approximate
     marginal likelihood (MacKay 1992), except for the terms in `free`.
 
@@ -127,7 +135,7 @@ def fit_glm(
     root = best.covariance_root(cells.squared_weight * information / best.dispersion)
     spread = np.sqrt(predictor_variance(design.columns, root @ root.T))
     glm = Glm(
-        link=link,
+        link="log" if link == "poisson" else link,
         terms=tuple(terms),
         binnings=used,
         coefficients=best.coefficients,
@@ -140,20 +148,22 @@ def fit_glm(
     return GlmFit(glm, fitted[cells.of_row], _mean_over(link, predictor, spread)[cells.of_row])
 
 
-def _start(link: Link, cells: Cells) -> float:
+def _start(link: Loss, cells: Cells) -> float:
     mean = float(np.average(cells.mean, weights=cells.weight))
-    if link == "log":
+    if link in ("log", "poisson"):
         return float(np.log(mean))
     mean = min(max(mean, 1e-9), 1 - 1e-9)
     return float(special.logit(mean) if link == "logit" else np.log(-np.log1p(-mean)))
 
 
 def _information_and_score(
-    link: Link, outcome: FloatArray, predictor: FloatArray
+    link: Loss, outcome: FloatArray, predictor: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     mean = inverse_link(link, predictor)
     if link == "log":
         return np.ones_like(mean), outcome / mean - 1
+    if link == "poisson":
+        return mean, outcome - mean
     if link == "logit":
         return mean * (1 - mean), outcome - mean
     hazard = np.exp(np.clip(predictor, -30, 30))
@@ -161,29 +171,32 @@ def _information_and_score(
     return hazard * (1 - mean) * ratio, (outcome - mean) * ratio
 
 
-def _loss(link: Link, outcome: FloatArray, predictor: FloatArray) -> FloatArray:
+def _loss(link: Loss, outcome: FloatArray, predictor: FloatArray) -> FloatArray:
     """Minus the log-likelihood of a unit of weight, up to a constant."""
     if link == "log":
         return outcome * np.exp(-predictor) + predictor
     hazard = np.exp(np.clip(predictor, -300, 300))
+    if link == "poisson":
+        return hazard - outcome * predictor
     if link == "logit":
         return np.log1p(hazard) - outcome * predictor
     return (1 - outcome) * hazard - outcome * np.log(-np.expm1(-hazard))
 
 
-def _dispersion(link: Link, cells: Cells, predictor: FloatArray, parameters: float) -> float:
+def _dispersion(link: Loss, cells: Cells, predictor: FloatArray, parameters: float) -> float:
     """Pearson's estimate, which keeps the variance of amounts right even if they are not gamma."""
-    if link != "log":
+    if link in ("logit", "cloglog"):
         return 1.0
     mean = np.exp(predictor)
-    squares = (cells.weight * (cells.mean_square / mean**2 - 2 * cells.mean / mean + 1)).sum()
+    relative = cells.mean_square / mean**2 - 2 * cells.mean / mean + 1
+    squares = (cells.weight * relative * (mean if link == "poisson" else 1)).sum()
     freedom = max(float(cells.weight.sum()) - parameters, 0.0)
     return float((squares + PRIOR_OBSERVATIONS) / (freedom + PRIOR_OBSERVATIONS))
 
 
-def _mean_over(link: Link, predictor: FloatArray, spread: FloatArray) -> FloatArray:
+def _mean_over(link: Loss, predictor: FloatArray, spread: FloatArray) -> FloatArray:
     """The mean when the predictor is normal with this standard deviation."""
-    if link == "log":
+    if link in ("log", "poisson"):
         return np.exp(np.minimum(predictor + spread**2 / 2, 700))
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
     means = np.stack([inverse_link(link, predictor + node * spread) for node in nodes])

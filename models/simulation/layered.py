@@ -4,136 +4,47 @@ One claim is developed at a time, with all its lanes in step. They share the cla
 covariates and its age, and each stage is a short loop without branches over the lanes still alive.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
-from runoff.models.arrays import BoolArray, FloatArray, IntArray
-from runoff.models.simulation.compiler import fill, kernel
+from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.simulation.compiler import fill, inlined, kernel
 from runoff.models.simulation.engine import Batch, Totals
-from runoff.models.simulation.streams import Keys, draw, exp, uniform
-
-Factors = NDArray[np.float32]
-
-# Features that differ between lanes. The first five are history, carried from period to period.
-LANE_FEATURES = (
-    *("cumulative_paid", "previous_paid", "payment_count", "time_since_payment", "time_closed"),
-    *("size", "settlement", "payment", "recovery"),
+from runoff.models.simulation.lanes import (
+    ACTIVE,
+    AMOUNT,
+    CERTAIN,
+    CLOSED,
+    COUNT,
+    DEVELOPMENT,
+    LOGIT,
+    NET_PAID,
+    NEW,
+    NOTHING,
+    OPEN,
+    PAID,
+    PHASES,
+    TIME_CLOSED,
+    Lanes,
+    Population,
+    Program,
+    advance,
+    find_levels,
 )
-CUMULATIVE, PREVIOUS, COUNT, SINCE, TIME_CLOSED, SIZE, SETTLEMENT, PAYMENT, RECOVERY = range(9)
-CARRIED = 5
-# Features that the lanes of a claim share come next; static covariates follow these two.
-NOTHING, DEVELOPMENT, FIRST_STATIC = 9, 10, 11
+from runoff.models.simulation.leaves import LeafSets, Scratch, multiply_trees
+from runoff.models.simulation.streams import Keys, bits, draw, exp, uniform
 
-# What is true of a lane so far in this period.
-NEW, OPEN, CLOSED, ACTIVE, SETTLED, PAID, RECOVERED = (1 << bit for bit in range(7))
-PHASES = NEW | OPEN | CLOSED
-
-CERTAIN, LOGIT, CLOGLOG, AMOUNT = range(4)
-
-STEP = np.dtype(
-    [
-        ("mask", "u1"),  # The step applies to lanes whose flags, under this mask,
-        ("wanted", "u1"),  # are these.
-        ("sets", "u1"),
-        ("family", "u1"),
-        ("outcome", "i4"),  # The lane feature that records the result, or NOTHING.
-        ("first_term", "i4"),
-        ("first_lane_term", "i4"),
-        ("end_term", "i4"),
-        ("table", "i4"),  # An amount's row of `Program.quantiles`.
-        ("scale", "f8"),  # Negative for a recovery.
-    ],
-    align=True,
-)
-# A term's factors are in row `offset + level[a] * a_stride + level[b] * b_stride`, with a <= b.
-TERM = np.dtype([(name, "i4") for name in ("offset", "a", "a_stride", "b", "b_stride")])
-
-
-class Program(NamedTuple):
-    """A fitted model as tables."""
-
-    steps: np.ndarray
-    terms: np.ndarray
-    factors: Factors  # exp(coefficient), by parameter draws
-    quantiles: FloatArray  # tables of amounts with a mean of 1
-    development_level: IntArray  # steps by development; later ones take the last column
-    balance: FloatArray  # the same shape
-    edges: FloatArray  # lane features by edges
-    edge_count: IntArray
-    is_carried: BoolArray
-    weight: FloatArray  # by future period
-    max_development: int
-    reopening_window: int
-    unit: float
-
-
-class Population(NamedTuple):
-    """The claims to develop, as their first simulated period begins."""
-
-    first_period: IntArray  # 0 is the first future period
-    development: IntArray
-    history: FloatArray
-    static_level: IntArray
-    headroom: FloatArray  # what may still be paid under the claim's limit
-    segment: IntArray
-    year: IntArray
-
-
-class Lanes(NamedTuple):
-    """Scratch space. The lanes still alive are at the front of each array."""
-
-    state: FloatArray
-    level: IntArray
-    shared: IntArray
-    flags: IntArray
-    origin: IntArray
-    path: IntArray
-    version: IntArray  # which draw of the parameters
-    key: Keys
-    amount: FloatArray
-    total: FloatArray
-    chosen: IntArray
-    chosen_version: IntArray
-    chosen_key: Keys
-    product: Factors
-    value: FloatArray
-    happens: IntArray
-    common: Factors
-
-
-def make_lanes(size: int, features: int, draws: int) -> Lanes:
-    """Scratch space for this many lanes of one claim."""
-    size += 1
-
-    def row(dtype: type) -> np.ndarray:
-        return np.zeros(size, dtype)
-
-    return Lanes(
-        state=np.zeros((SIZE + 1, size)),
-        level=np.zeros((NOTHING + 1, size), np.uint32),
-        shared=np.zeros(features, np.int64),
-        flags=row(np.uint8),
-        origin=row(np.uint32),
-        path=row(np.uint32),
-        version=row(np.uint32),
-        key=row(np.uint64),
-        amount=row(np.float64),
-        total=row(np.float64),
-        chosen=row(np.uint32),
-        chosen_version=row(np.uint32),
-        chosen_key=row(np.uint64),
-        product=row(np.float32),
-        value=row(np.float64),
-        happens=row(np.uint32),
-        common=np.zeros(draws, np.float32),
-    )
+LARGEST_MEAN_COUNT = 600.0
 
 
 @kernel
 def develop(
-    program: Program, population: Population, batch: Batch, totals: Totals, lanes: Lanes
+    program: Program,
+    trees: LeafSets,
+    population: Population,
+    batch: Batch,
+    totals: Totals,
+    lanes: Lanes,
+    scratch: Scratch,
 ) -> None:
     """Run each lane of the batch until its claim can no longer move."""
     periods = len(program.weight)
@@ -144,12 +55,38 @@ def develop(
         development, period = population.development[row], population.first_period[row]
         segment = population.segment[row]
         while alive and period < periods and development <= program.max_development:
-            phases = _begin_period(program, development, alive, lanes)
-            for step in range(len(program.steps)):
-                if program.steps[step].wanted & phases:
-                    _run_step(program, step, development, period, alive, lanes)
+            is_first = period == population.first_period[row]
+            phases = _begin_period(program, development, is_first, alive, lanes)
+            column = min(development, program.balance.shape[1] - 1)
+            for layer in program.layers:
+                if not layer.is_event:
+                    fill(lanes.state[layer.feature], alive, 0.0)
+                for number in range(layer.first_step, layer.end_step):
+                    step = program.steps[number]
+                    if not step.wanted & phases:
+                        continue
+                    chosen, version, keys = _choose(step.mask, step.wanted, alive, lanes)
+                    if not len(chosen):
+                        continue
+                    lanes.shared[DEVELOPMENT] = program.development_level[number, column]
+                    if step.family != CERTAIN:
+                        terms = program.terms[step.first_term : step.end_term]
+                        _multiply_terms(terms, program.factors, chosen, version, lanes)
+                    if step.ensemble >= 0:
+                        multiply_trees(
+                            *(trees, step.ensemble, lanes.varies, lanes.shared, lanes.level),
+                            *(chosen, version, lanes.product, scratch),
+                        )
+                    counter = period * len(program.steps) + number
+                    balance = program.balance[number, column]
+                    if layer.is_event:
+                        _draw_event(step, layer.flag, balance, counter, chosen, keys, lanes)
+                    else:
+                        table = program.quantiles[step.table]
+                        _draw_number(step, layer, table, balance, counter, chosen, keys, lanes)
+                _record(program, layer, alive, lanes)
             _book(program, population.headroom[row], segment, period, alive, totals, lanes)
-            advance(lanes.state, program.is_carried, lanes.flags, lanes.amount, alive)
+            advance(program.rules, lanes.state, lanes.flags, alive)
             if period >= periods - 2:
                 _count_open(totals.open_claims[period - periods + 2], alive, lanes)
             alive = _drop_finished(program, batch.reserve[first:], alive, lanes)
@@ -183,118 +120,72 @@ def _start(
         lanes.key[i] = keys[i]
     for i in range(count):
         lanes.version[i] = paths[i] if paths[i] < draws else paths[i] % draws
-    for feature in range(CARRIED):
-        if program.is_carried[feature]:
-            fill(lanes.state[feature], count, population.history[row, feature])
-    for feature in range(population.static_level.shape[1]):
-        lanes.shared[FIRST_STATIC + feature] = population.static_level[row, feature]
+    for feature in range(TIME_CLOSED, program.end_history):
+        fill(lanes.state[feature], count, population.history[row, feature - TIME_CLOSED])
+    for static in range(population.static_level.shape[1]):
+        lanes.shared[len(program.edges) + static] = population.static_level[row, static]
 
 
 @kernel
-def _bin(program: Program, feature: int, alive: int, lanes: Lanes) -> None:
-    level, values = lanes.level[feature], lanes.state[feature]
-    fill(level, alive, 0)
-    # Four edges a pass; the table is padded with infinity.
-    for k in range(0, program.edge_count[feature], 4):
-        edges = program.edges[feature]
-        a, b, c, d = edges[k], edges[k + 1], edges[k + 2], edges[k + 3]
-        for i in range(alive):
-            x = values[i]
-            level[i] += np.uint32(x > a) + np.uint32(x > b) + np.uint32(x > c) + np.uint32(x > d)
-
-
-@kernel
-def _begin_period(program: Program, development: int, alive: int, lanes: Lanes) -> int:
+def _begin_period(
+    program: Program, development: int, is_first: bool, alive: int, lanes: Lanes
+) -> int:
     """Bin the history, clear the outcomes, and return the phases that occur among the lanes."""
-    for feature in range(CARRIED):
-        if program.is_carried[feature]:
-            _bin(program, feature, alive, lanes)
-    for feature in range(SIZE, NOTHING):
-        fill(lanes.level[feature], alive, 0)
-    fill(lanes.amount, alive, 0.0)
+    for feature in range(TIME_CLOSED, program.end_history):
+        if program.edge_count[feature] >= 0:
+            # Until something has been drawn, all lanes have the same history.
+            values, level = lanes.state[feature, : 1 if is_first else alive], lanes.level[feature]
+            find_levels(values, program.edges[feature], program.edge_count[feature], level)
+            lanes.varies[feature], lanes.shared[feature] = not is_first, level[0]
+    fill(lanes.state[NET_PAID], alive, 0.0)
     if_open = (NEW if development == 1 else OPEN) | ACTIVE
     time_closed, flags, seen = lanes.state[TIME_CLOSED], lanes.flags, 0
     for i in range(alive):
         own = CLOSED if time_closed[i] > 0 else if_open
         flags[i] = own
         seen |= own
+    for layer in program.layers:
+        if layer.lasts != NOTHING:
+            before, flag = lanes.state[layer.lasts], layer.flag
+            for i in range(alive):
+                flags[i] |= flag if before[i] > 0 else 0
     return seen & PHASES
 
 
-@kernel
-def _run_step(
-    program: Program, number: int, development: int, period: int, alive: int, lanes: Lanes
-) -> None:
-    """Draw one layer's outcome on the lanes that it applies to."""
-    step = program.steps[number]
-    flags, chosen, keys, value = lanes.flags, lanes.chosen, lanes.chosen_key, lanes.value
-    mask, wanted, sets, found = step.mask, step.wanted, step.sets, np.uint64(0)
+@inlined
+def _choose(mask: int, wanted: int, alive: int, lanes: Lanes) -> tuple[IntArray, IntArray, Keys]:
+    """The lanes that a step applies to, with their draws of the parameters and their keys."""
+    flags, chosen, count = lanes.flags, lanes.chosen, 0
+    for i in range(alive):
+        count += (flags[i] & mask) == wanted
+    if count in (0, alive):
+        return lanes.everyone[:count], lanes.version[:count], lanes.key[:count]
+    found, keys, version = np.uint64(0), lanes.chosen_key, lanes.chosen_version
     for i in range(alive):
         chosen[found] = i
         found += np.uint64((flags[i] & mask) == wanted)
-    count = int(np.int64(found))
-    if count == 0:
-        return
     for i in range(count):
-        keys[i], lanes.chosen_version[i] = lanes.key[chosen[i]], lanes.version[chosen[i]]
-    column = min(development, program.balance.shape[1] - 1)
-    lanes.shared[DEVELOPMENT] = program.development_level[number, column]
-    if step.family != CERTAIN:
-        _multiply_terms(program, number, count, lanes)
-    product, balance, scale = lanes.product, program.balance[number, column], step.scale
-    counter = period * len(program.steps) + number
-
-    if step.family == AMOUNT:
-        table = program.quantiles[step.table]
-        for i in range(count):
-            value[i] = draw(table, keys[i], counter)
-        for i in range(count):
-            lanes.amount[chosen[i]] = value[i] * product[i] * (scale * balance)
-        if step.outcome == SIZE:
-            for i in range(alive):
-                lanes.state[SIZE, i] = lanes.amount[i]
-            _bin(program, SIZE, alive, lanes)
-        return
-    happens = lanes.happens
-    if step.family == CERTAIN:
-        fill(happens, count, 1)
-    elif step.family == LOGIT:
-        for i in range(count):
-            happens[i] = uniform(keys[i], counter) * (1 + 1 / (scale * product[i])) < balance
-    else:
-        for i in range(count):
-            happens[i] = uniform(keys[i], counter) < balance * (1 - exp(-scale * product[i]))
-    for i in range(count):
-        flags[chosen[i]] |= sets * happens[i]
-    if step.outcome != NOTHING:
-        level = lanes.level[step.outcome]
-        for i in range(alive):
-            level[i] = (flags[i] & sets) != 0
+        keys[i], version[i] = lanes.key[chosen[i]], lanes.version[chosen[i]]
+    return chosen[:count], version[:count], keys[:count]
 
 
 @kernel
-def _multiply_terms(program: Program, number: int, count: int, lanes: Lanes) -> None:
+def _multiply_terms(
+    terms: np.ndarray, factors: FloatArray, chosen: IntArray, version: IntArray, lanes: Lanes
+) -> None:
     """exp(linear predictor) of each chosen lane, under its own draw of the parameters."""
-    step, factors = program.steps[number], program.factors
-    product, common, version, chosen = (
-        lanes.product,
-        lanes.common,
-        lanes.chosen_version,
-        lanes.chosen,
-    )
+    product, common, count = lanes.product, lanes.common, len(chosen)
+    varies, shared = lanes.varies, lanes.shared
     # Shared terms are multiplied once for each draw or once for each lane, whichever is less work.
     by_draw = count * 8 > len(common)
     if by_draw:
         fill(common, len(common), 1.0)
     else:
         fill(product, count, 1.0)
-    for index in range(step.first_term, step.first_lane_term):
-        term = program.terms[index]
-        row = factors[
-            term.offset
-            + lanes.shared[term.a] * term.a_stride
-            + lanes.shared[term.b] * term.b_stride
-        ]
+    for term in terms:
+        if varies[term.a] or varies[term.b]:
+            continue
+        row = factors[term.offset + shared[term.a] * term.a_stride + shared[term.b] * term.b_stride]
         if by_draw:
             for i in range(len(common)):
                 common[i] *= row[i]
@@ -304,18 +195,112 @@ def _multiply_terms(program: Program, number: int, count: int, lanes: Lanes) -> 
     if by_draw:
         for i in range(count):
             product[i] = common[version[i]]
-    for index in range(step.first_lane_term, step.end_term):
-        term = program.terms[index]
-        a, a_stride = lanes.level[term.a], np.uint64(term.a_stride)
-        if term.b < NOTHING:
-            table, b, b_stride = factors[term.offset :], lanes.level[term.b], term.b_stride
+    for term in terms:
+        a, a_stride, b, b_stride = term.a, term.a_stride, term.b, term.b_stride
+        if not varies[a]:
+            a, a_stride, b, b_stride = b, b_stride, a, a_stride
+        if varies[b]:
+            table, first, second = factors[term.offset :], lanes.level[a], lanes.level[b]
             for i in range(count):
-                lane = chosen[i]
-                product[i] *= table[a[lane] * a_stride + b[lane] * np.uint64(b_stride), version[i]]
-        else:
-            table = factors[term.offset + lanes.shared[term.b] * term.b_stride :]
+                cell = first[chosen[i]] * np.uint64(a_stride) + second[chosen[i]] * np.uint64(
+                    b_stride
+                )
+                product[i] *= table[cell, version[i]]
+        elif varies[a]:
+            table, first = factors[term.offset + shared[b] * b_stride :], lanes.level[a]
             for i in range(count):
-                product[i] *= table[a[chosen[i]] * a_stride, version[i]]
+                product[i] *= table[first[chosen[i]] * np.uint64(a_stride), version[i]]
+
+
+@kernel
+def _draw_event(
+    step: np.void,
+    flag: int,
+    balance: float,
+    counter: int,
+    chosen: IntArray,
+    keys: Keys,
+    lanes: Lanes,
+) -> None:
+    happens, product, flags, scale = lanes.happens, lanes.product, lanes.flags, step["scale"]
+    if step["family"] == CERTAIN:
+        fill(happens, len(chosen), flag)
+    elif step["family"] == LOGIT:
+        for i in range(len(chosen)):
+            # The chance is balance times odds over one plus odds, and a division is slow.
+            u = uniform(keys[i], counter)
+            happens[i] = flag if u < (balance - u) * scale * product[i] else 0
+    else:
+        for i in range(len(chosen)):
+            chance = balance * (1 - exp(-scale * product[i]))
+            happens[i] = flag if uniform(keys[i], counter) < chance else 0
+    if chosen[-1] == len(chosen) - 1:
+        for i in range(len(chosen)):
+            flags[i] |= happens[i]
+    else:
+        for i in range(len(chosen)):
+            flags[chosen[i]] |= happens[i]
+
+
+@kernel
+def _draw_number(
+    step: np.void,
+    layer: np.void,
+    table: FloatArray,
+    balance: float,
+    counter: int,
+    chosen: IntArray,
+    keys: Keys,
+    lanes: Lanes,
+) -> None:
+    """Draw a count or an amount."""
+    outcome, product, value = lanes.state[layer["feature"]], lanes.product, lanes.value
+    scale = step["scale"] * balance
+    if step["family"] == COUNT:
+        for i in range(len(chosen)):
+            outcome[chosen[i]] = _poisson(scale * product[i], uniform(keys[i], counter))
+            lanes.flags[chosen[i]] |= layer["flag"] if outcome[chosen[i]] else 0
+    elif step["family"] == AMOUNT:
+        for i in range(len(chosen)):
+            value[i] = draw(table, keys[i], counter)
+        if step["repeats"] != NOTHING:
+            for i in range(len(chosen)):
+                for again in range(1, int(lanes.state[step["repeats"], chosen[i]])):
+                    value[i] += draw(table, bits(keys[i], counter), again)
+        for i in range(len(chosen)):
+            outcome[chosen[i]] = value[i] * product[i] * scale
+
+
+@inlined
+def _poisson(mean: float, u: float) -> int:
+    """By inversion. The search ends where the chances vanish, whatever their rounded sum."""
+    mean = min(mean, LARGEST_MEAN_COUNT)
+    chance, count = exp(-mean), 0
+    while u > chance and (count < mean or chance > 1e-13):
+        u, count = u - chance, count + 1
+        chance *= mean / count
+    return count
+
+
+@kernel
+def _record(program: Program, layer: np.void, alive: int, lanes: Lanes) -> None:
+    """Make a layer's outcome known to the later ones, the rules of history and the books."""
+    feature, flag, sign = layer["feature"], layer["flag"], layer["sign"]
+    outcome, level, flags = lanes.state[feature], lanes.level[feature], lanes.flags
+    if layer["is_event"] and layer["is_read"]:
+        for i in range(alive):
+            outcome[i] = 1.0 if flags[i] & flag else 0.0
+    if sign:
+        paid = lanes.state[NET_PAID]
+        for i in range(alive):
+            paid[i] += sign * outcome[i]
+    if program.edge_count[feature] < 0:
+        return
+    if layer["is_event"]:
+        for i in range(alive):
+            level[i] = (flags[i] & flag) != 0
+    else:
+        find_levels(outcome[:alive], program.edges[feature], program.edge_count[feature], level)
 
 
 @kernel
@@ -330,7 +315,7 @@ def _book(
 ) -> None:
     """Add the period's amounts, inflated and within the limit, to the totals."""
     to_units, most = program.weight[period] / program.unit, np.floor(headroom / program.unit)
-    amount, total, booked = lanes.amount, lanes.total, lanes.value
+    amount, total, booked = lanes.state[NET_PAID], lanes.total, lanes.value
     for i in range(alive):
         room, units = most - total[i], np.rint(amount[i] * to_units)
         booked[i] = units if units < room else room
@@ -340,25 +325,6 @@ def _book(
     for i in range(alive):
         paid[path[i]] += np.int64(booked[i])
         payments[path[i]] += (flags[i] & PAID) != 0
-
-
-@kernel
-def advance(
-    state: FloatArray, is_carried: BoolArray, flags: IntArray, amount: FloatArray, alive: int
-) -> None:
-    """Bring the history to the start of the next period. `panel.sql` does this for the past."""
-    cumulative, previous, count = state[CUMULATIVE], state[PREVIOUS], state[COUNT]
-    since, time_closed = state[SINCE], state[TIME_CLOSED]
-    for i in range(alive):
-        cumulative[i] += amount[i]
-        previous[i] = amount[i]
-    if is_carried[COUNT] or is_carried[SINCE]:
-        for i in range(alive):
-            count[i] += 1.0 if flags[i] & PAID else 0.0
-            since[i] = 1.0 if flags[i] & PAID else since[i] + 1
-    for i in range(alive):
-        if_active = 1.0 if flags[i] & SETTLED else 0.0
-        time_closed[i] = if_active if flags[i] & ACTIVE else time_closed[i] + 1
 
 
 @kernel
@@ -385,9 +351,8 @@ def _drop_finished(program: Program, reserve: FloatArray, alive: int, lanes: Lan
             j = kept[i]
             origin[i], path[i], version[i] = origin[j], path[j], version[j]
             key[i], total[i] = key[j], total[j]
-        for feature in range(CARRIED):
-            if program.is_carried[feature]:
-                values = lanes.state[feature]
-                for i in range(count):
-                    values[i] = values[kept[i]]
+        for feature in range(TIME_CLOSED, program.end_history):
+            values = lanes.state[feature]
+            for i in range(count):
+                values[i] = values[kept[i]]
     return count

@@ -143,3 +143,13 @@ def predict(forest: Forest, booster: int, features: FloatArray) -> FloatArray:
     for row in range(len(features)):
         margins(forest, booster, features[row], result[row])
     return result
+
+
+@compiled
+def children(forest: Forest, nodes: IntArray, values: FloatArray) -> IntArray:
+    """Where each of these nodes sends each of these values: nodes by values."""
+    result = np.empty((len(nodes), len(values)), np.uint32)
+    for row in range(len(nodes)):
+        for column in range(len(values)):
+            result[row, column] = child(forest, nodes[row], values[column])
+    return result

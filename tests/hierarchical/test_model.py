@@ -11,7 +11,7 @@ from support import generated_snapshot, ledger_of, outside_ledger
 
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.recipe import Recipe
-from runoff.models.development.layers import shift_weights
+from runoff.models.development.training import shift_weights
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 

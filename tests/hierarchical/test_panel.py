@@ -1,14 +1,14 @@
 from datetime import date
 
-import numpy as np
 import polars as pl
 import pytest
 from markov import AS_OF, markov_tables
+from replay import assert_rules_replay_history
 from support import ledger_of
 
 from runoff.data_contracts.grid import QUARTER, YEAR
+from runoff.data_contracts.recipe import Recipe
 from runoff.models.features.panel import HISTORY, build_panel
-from runoff.models.simulation import layered
 
 
 def test_one_claim_by_hand_on_years_that_end_in_june():
@@ -35,20 +35,6 @@ def test_one_claim_by_hand_on_years_that_end_in_june():
 @pytest.mark.parametrize("grid", [YEAR, QUARTER])
 def test_the_kernel_replays_history_as_the_sql_built_it(grid):
     snapshot = ledger_of(*markov_tables(500, recovers=0.3, reopens=0.2)).as_of(AS_OF)
-    panel = build_panel(snapshot, grid)
-    rows, names = panel.past, list(layered.LANE_FEATURES[: layered.CARRIED])
-    flags = rows.select(
-        layered.ACTIVE * ((pl.col("time_closed") == 0) | pl.col("reopening")).cast(int)
-        + layered.SETTLED * pl.col("settlement").cast(int)
-        + layered.PAID * pl.col("payment").cast(int)
-    )
-    state = np.ascontiguousarray(rows.select(names).to_numpy().T)
-    amount = (rows["size"] - rows["recovery_size"]).to_numpy().copy()
-    carried = np.full(len(names), True)
-    layered.advance(state, carried, flags.to_numpy()[:, 0].astype(np.uint8), amount, rows.height)
-
-    following = rows.select("claim", pl.col("development") + 1).join(
-        pl.concat([rows, panel.state]), on=["claim", "development"], maintain_order="left"
-    )
-    assert rows["reopening"].any() and rows["recovery"].any()
-    np.testing.assert_allclose(state.T, following.select(names).to_numpy(), atol=1e-6)
+    past = build_panel(snapshot, grid).past
+    assert past["reopening"].any() and past["recovery"].any()
+    assert_rules_replay_history(Recipe(name="hierarchical-glm", grid=str(grid)), snapshot, HISTORY)

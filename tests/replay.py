@@ -1,0 +1,42 @@
+"""The check that a history feature's rules in the kernel agree with its SQL."""
+
+import numpy as np
+import polars as pl
+
+from runoff.models.development.program import Layout, compile_rules
+from runoff.models.development.training import gather_evidence
+from runoff.models.features.history import NET_PAID, histories, rules_for, with_history
+from runoff.models.features.panel import build_panel
+from runoff.models.simulation import lanes
+
+
+def assert_rules_replay_history(recipe, snapshot, names):
+    """Give the kernel each past row and its outcomes, and expect the claim's next row."""
+    evidence = gather_evidence(recipe, snapshot)
+    offered = histories(evidence.recipe, evidence.grid)
+    rules = rules_for(offered, names)
+    history = tuple(dict.fromkeys(("time_closed", *(rule.target for rule in rules))))
+    assert set(names) <= set(history)
+    layout = Layout({}, rules, {}, history, tuple(each.name for each in evidence.recipe.layers), ())
+    rows = with_history(evidence.past, snapshot, offered, history).with_columns(
+        (pl.col("size") - pl.col("recovery_size")).alias(NET_PAID), pl.lit(0).alias("")
+    )
+    state = np.ascontiguousarray(rows.select(layout.by_lane).cast(pl.Float64).to_numpy().T)
+    is_active = (rows["time_closed"] == 0) | rows["reopening"]
+    flags = lanes.ACTIVE * is_active.to_numpy() + lanes.SETTLED * rows["settlement"].to_numpy()
+    lanes.advance(compile_rules(rules, layout.numbers), state, flags.astype(np.uint32), rows.height)
+
+    panel = build_panel(
+        snapshot, evidence.grid, pl.repeat(True, snapshot.claims.height, eager=True)
+    )
+    every = with_history(pl.concat([panel.past, panel.state]), snapshot, offered, history)
+    following = rows.select("claim", pl.col("development") + 1).join(
+        every, on=["claim", "development"], maintain_order="left"
+    )
+    for name in history:
+        np.testing.assert_allclose(
+            state[layout.numbers[name]], following[name].to_numpy(), atol=1e-6, err_msg=name
+        )
+    starts = {name: value for each in offered for name, value in each.at_reporting.items()}
+    for name in history:
+        assert (rows.filter(development=1)[name] == starts.get(name, 0)).all(), name
