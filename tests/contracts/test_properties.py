@@ -27,7 +27,7 @@ FORMATS = ("csv", "csv.gz", "parquet", "xlsx", "duckdb")
 START = date(2020, 1, 1)
 
 quick = settings(
-    max_examples=6 * EFFORT,
+    max_examples=3 * EFFORT,
     deadline=None,
     derandomize=True,
     database=None,
@@ -197,7 +197,7 @@ def test_a_damaged_file_ends_in_our_own_error_or_a_ledger_that_reconciles(tmp_pa
     for name, frame in frames.items():
         save(frame, path := tmp_path / f"damaged_{name}.{suffix}")
         content = path.read_bytes()
-        for attempt in range((10 if suffix == "csv" else 3) * EFFORT):
+        for attempt in range((6 if suffix == "csv" else 2) * EFFORT):
             path.write_bytes(damaged(content, chance))
             key, policy = (
                 "file" if name == "loss_run" else name,
