@@ -17,6 +17,7 @@ COMMANDS = (
     "backtest",
     "study",
     "triangle",
+    "tune",
     "generate",
     "ui",
 )

@@ -257,6 +257,18 @@ def load_settings(path: Path | str) -> Settings:
     return settings
 
 
+def load_recipe(file: Path) -> Recipe:
+    """The `[model]` table of a TOML file, such as `runoff tune` writes."""
+    limits.check_path(file)
+    mapping = _read_toml(file) if file.is_file() else {}
+    if "model" not in mapping:
+        raise SettingsError(
+            f"{file} is no file with a [model] table. Name a recipe.toml from `runoff tune`."
+        )
+    kept = {key: value for key, value in mapping.items() if key in ("format", "model")}
+    return settings_from(kept, file.parent, str(file)).model
+
+
 def _read_toml(file: Path) -> dict[str, Any]:
     limits.check_file(file, limits.SETTINGS_BYTES)
     try:

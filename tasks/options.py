@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.settings import Settings, checked
+from runoff.data_contracts.settings import Settings, checked, load_recipe
 from runoff.models.catalogue import check_names
 from runoff.models.forecast import Simulation
 
@@ -20,7 +21,12 @@ def with_options(
     seed: int | None = None,
     threads: int | None = None,
 ) -> Settings:
-    """The settings with these options in their place. Mistakes show before any work starts."""
+    """The settings with these options in their place. Mistakes show before any work starts.
+
+    `model` is a model's name, or a TOML file whose `[model]` table replaces that of the settings.
+    """
+    if model and model.lower().endswith(".toml"):
+        settings, model = settings.model_copy(update={"model": load_recipe(Path(model))}), None
     tables: dict[str, dict[str, Any]] = {
         "model": {"name": model, "counts": counts, "grid": grid},
         "simulation": {"paths": paths, "seed": seed, "threads": threads},

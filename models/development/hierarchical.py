@@ -31,6 +31,8 @@ from runoff.models.features.history import histories, with_history
 from runoff.models.features.panel import build_panel, feature_name, static_features
 from runoff.models.forecast import Forecast, Future, Groups, Simulation
 from runoff.models.simulation import engine, lanes, layered, leaves
+from runoff.models.tuning.layers import tune_layers
+from runoff.models.tuning.search import Effort, Tuning
 
 LONGEST_RUN_OFF_YEARS = 60
 FEWEST_IN_SEGMENT = 100
@@ -48,6 +50,11 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
         fits | {each.name: partial(fit_layer, recipe, k, training) for k, each in layers},
         (*grid_notes(snapshot, grid), *evidence.notes, *thin, *_thin_segments(snapshot)),
     )
+
+
+def tuning(recipe: Recipe, snapshot: Snapshot, effort: Effort) -> Tuning:
+    """The searches that `runoff tune` makes."""
+    return tune_layers(recipe, snapshot, effort)
 
 
 def forecast(

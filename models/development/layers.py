@@ -1,6 +1,6 @@
 """Fitting one layer of a hierarchical model (Crevecoeur, Robben and Antonio 2022, section 2)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any, ClassVar
 
@@ -17,7 +17,7 @@ from runoff.models.development.training import Phase, Training
 from runoff.models.development.triangle_test import TriangleTest, against_triangle
 from runoff.models.exhibit import Exhibit
 from runoff.models.learners.binning import Binning, Ranges
-from runoff.models.learners.glm import PRIOR_OBSERVATIONS, Glm, fit_glm, inverse_link
+from runoff.models.learners.glm import PRIOR_OBSERVATIONS, Glm, GlmFit, fit_glm, inverse_link
 from runoff.models.simulation.streams import generator
 
 DISPERSION_CREDIBILITY = 100
@@ -167,17 +167,22 @@ def _fit_phase(recipe: Recipe, layer: Layer, phase: Phase, division: Division) -
 _Learnt = tuple[FloatArray, float, dict[str, Any]]
 
 
-def _fit_glm(recipe: Recipe, layer: Layer, _phase: Phase, sample: Sample) -> _Learnt:
-    fit = fit_glm(
+def glm_of(sample: Sample, covariates: Sequence[str], shrinkage: bool) -> GlmFit:
+    """The GLM of a sample. The effects of development are never shrunk."""
+    return fit_glm(
         sample.loss,
-        sample.terms(layer.covariates or ()),
+        sample.terms(covariates),
         sample.binnings,
         sample.levels,
         sample.outcome,
         sample.weight,
         free=[("development",)],
-        shrinkage=recipe.shrinkage,
+        shrinkage=shrinkage,
     )
+
+
+def _fit_glm(recipe: Recipe, layer: Layer, _phase: Phase, sample: Sample) -> _Learnt:
+    fit = glm_of(sample, layer.covariates or (), recipe.shrinkage)
     target = sample.outcome if recipe.balance else fit.fitted
     learned = {
         "glm": fit.glm,

@@ -1,0 +1,54 @@
+"""`runoff tune`."""
+
+import shlex
+from datetime import date
+from typing import Annotated
+
+import typer
+
+from runoff.commands import options
+from runoff.commands.options import date_option
+
+
+def command(
+    ledger: options.LedgerPath,
+    as_of: Annotated[date, date_option("--as-of", "Learn from what was known on this date.")],
+    out: options.Out,
+    model: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The model, if not the settings' own.")
+    ] = None,
+    counts: options.Counts = None,
+    grid: Annotated[
+        str | None, typer.Option(metavar="LENGTH", help='A period, such as "quarter" or "30 days".')
+    ] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help='Tune only this layer, or "counts". May be repeated.'),
+    ] = None,
+    trials: Annotated[int, typer.Option(metavar="N", help="Trials of each Optuna search.")] = 30,
+    folds: Annotated[int, typer.Option(metavar="N", help="Folds of the cross-validation.")] = 5,
+    seed: options.Seed = None,
+    threads: options.Threads = None,
+    untracked: options.Untracked = False,
+) -> None:
+    """Choose a model's covariates and tuning, and write them as a recipe."""
+    from runoff.data_contracts.settings import load_settings
+    from runoff.flows.tune import tune
+    from runoff.models.tuning.search import Effort
+    from runoff.tasks.files import check_replaceable
+    from runoff.tasks.options import with_options
+    from runoff.tasks.reports.terminal import say
+    from runoff.tasks.tuning import TUNING_FILES
+
+    settings = load_settings(ledger)
+    # `auto` chooses among models, and has no settings of its own to tune.
+    model = model or ("hierarchical-glm" if settings.model.name == "auto" else None)
+    settings = with_options(
+        settings, model=model, counts=counts, grid=grid, seed=seed, threads=threads
+    )
+    effort = Effort(folds, trials, settings.simulation.seed)
+    check_replaceable(out, TUNING_FILES)
+    say(tune.runner(tracked=not untracked)(settings, as_of, out, effort, only or ()).summary())
+    say(f"Report: {out.resolve() / 'report.html'}")
+    words = [ledger, "--as-of", as_of, "--model", out / "recipe.toml", "--out", "reserve"]
+    say(f"Next: runoff reserve {shlex.join(map(str, words))}")

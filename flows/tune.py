@@ -1,0 +1,26 @@
+"""From a claim ledger to a tuned recipe."""
+
+from collections.abc import Sequence
+from datetime import date
+from pathlib import Path
+
+from runoff.data_contracts.settings import Settings
+from runoff.models.tuning.search import Effort
+from runoff.tasks import steps, tracking, tuning
+from runoff.tasks.orchestration import flow
+
+
+@flow("{settings.model.name} at {as_of}")
+def tune(
+    settings: Settings, as_of: date, out: Path, effort: Effort, only: Sequence[str] = ()
+) -> tuning.Tuned:
+    """Check the ledger, run each search of the model on the snapshot, and write the recipe."""
+    validation = steps.validate(steps.read_ledger(settings))
+    snapshot = steps.take_snapshot(validation, as_of)
+    facts = {"model": settings.model.name, "as_of": as_of, "data_hash": snapshot.digest()}
+    tracking.log_parameters(facts | vars(effort))
+    plan = tuning.plan_searches(settings.model, snapshot, effort, only)
+    searched = [tuning.search(each, settings.simulation.threads) for each in plan.searches]
+    tuned = tuning.Tuned.of(plan, searched, as_of, effort, validation.warnings(as_of))
+    tuning.publish(tuned, out)
+    return tuned

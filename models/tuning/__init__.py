@@ -1,0 +1,1 @@
+"""Choosing covariates and tuning parameters by cross-validation."""
