@@ -82,7 +82,7 @@ def publish(counting: Counting, validation: Validation, out: Path) -> None:
     parts = {
         "forecast": _splits(outlook),
         "later": (counting.hindsight.exhibit,) if counting.hindsight else (),
-        "fit": outlook.fit.exhibits() or (factor_exhibit(outlook.expected),),
+        "fit": outlook.fit.exhibits() or (factor_exhibit(outlook.pattern),),
     }
     sections = {name: [section(each) for each in exhibits] for name, exhibits in parts.items()}
     texts = {

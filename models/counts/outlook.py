@@ -26,11 +26,15 @@ MOST_CELLS, MOST_GROUPS = 1_000_000, 50
 
 @dataclass(frozen=True)
 class Outlook:
-    """`expected` is the model's square, and `weight` each unreported kind's expected number."""
+    """`expected` is the model's square, and `pattern` one with its development factors.
+
+    `weight` is each unreported kind's expected number.
+    """
 
     fit: CountFit
     snapshot: Snapshot
     expected: Square
+    pattern: Square
     unreported: Unreported
     weight: FloatArray
 
@@ -43,8 +47,8 @@ class Outlook:
     def cells(self) -> pl.DataFrame:
         """The table of `counts.csv`: reports so far, those to come, and the factors."""
         square, reported = self.expected, self.observed(self.snapshot).cells
-        to_come, ratio = square.cells * square.is_future, factors(square.cells)
-        group, origin, age = np.nonzero(square.cells + reported > 0)
+        to_come, ratio = square.cells * square.is_future, factors(self.pattern.cells)
+        group, origin, age = np.nonzero(self.pattern.cells + square.cells + reported > 0)
         return pl.DataFrame(
             {
                 "covariates": pl.Series(square.groups).gather(group),
@@ -109,18 +113,21 @@ def look_ahead(
     origins, unreported = check_grid(snapshot, grid), fit.draw(recipe, snapshot, simulation)
     weight = unreported.weight
     if isinstance(fit, ReverseCounts):
-        square = fit.square(snapshot, grid, min(MOST_CELLS // origins**2, MOST_GROUPS))
+        groups = min(MOST_CELLS // origins**2, MOST_GROUPS)
+        square, pattern = fit.square(snapshot, grid, groups), fit.pattern(snapshot, grid, groups)
     else:
         weight = _within_group(unreported) * unreported.counts.mean(axis=0)[unreported.group]
         dates = [
             each.claims.select("accident_date", "report_date") for each in (snapshot, unreported)
         ]
         weights = np.append(np.ones(snapshot.claims.height), weight)
-        square = Square.of_claims(snapshot.as_of, grid, pl.concat(dates), weights)
+        square = pattern = Square.of_claims(snapshot.as_of, grid, pl.concat(dates), weights)
     # Wide enough for every claim on file, whether or not the model learned from it.
     seen = Square.of_claims(snapshot.as_of, grid, snapshot.claims).total.shape
-    square = square.resized(origins, max(seen[1], square.total.shape[1]))
-    return Outlook(fit, snapshot, square, unreported, weight)
+    shape = origins, max(seen[1], pattern.total.shape[1])
+    return Outlook(
+        fit, snapshot, square.resized(*shape), pattern.resized(*shape), unreported, weight
+    )
 
 
 def _within_group(unreported: Unreported) -> FloatArray:

@@ -1,5 +1,7 @@
 """Exhibits of a square of claim counts: its development factors, and its errors by cell."""
 
+from string import ascii_uppercase
+
 import numpy as np
 import polars as pl
 
@@ -7,23 +9,30 @@ from runoff.models.arrays import BoolArray, FloatArray
 from runoff.models.counts.square import Square, factors
 from runoff.models.exhibit import Exhibit, Plot, Series
 
-MOST_LINES = 6
+MOST_LINES, LONGEST_LABEL = 6, 24
 
 
 def factor_exhibit(square: Square) -> Exhibit:
     """The first factors by accident period, and the latest accident period's pattern."""
     shown = [k for k in range(len(square.groups)) if square.cells[k].any()][:MOST_LINES]
+    names = {k: square.groups[k] for k in shown}
+    key = None
+    if any(len(name) > LONGEST_LABEL for name in names.values()):
+        key = pl.DataFrame(
+            {"line": list(ascii_uppercase[: len(shown)]), "claims": [*names.values()]}
+        )
+        names = dict(zip(shown, key["line"], strict=True))
     ratios, ages = factors(square.cells), square.cells.shape[2]
     plots = [
         Plot(
             f"Factor into development period {age + 1}",
             f"Accident period ({square.grid})",
             "Factor",
-            tuple(Series(square.groups[k], square.origin_ends, ratios[k, :, age]) for k in shown),
+            tuple(Series(names[k], square.origin_ends, ratios[k, :, age]) for k in shown),
         )
         for age in range(1, min(ages, 3))
     ]
-    latest = {square.groups[k]: square.cells[k, -1] for k in shown if square.cells[k, -1].any()}
+    latest = {names[k]: square.cells[k, -1] for k in shown if square.cells[k, -1].any()}
     patterns = (
         Series(name, np.arange(1, ages + 1), 100 * row.cumsum() / row.sum())
         for name, row in latest.items()
@@ -34,7 +43,8 @@ def factor_exhibit(square: Square) -> Exhibit:
         "Development factors of claim counts",
         "A higher factor means slower reporting. Lines that part or drift show what one set of "
         "factors for the whole portfolio would miss.",
-        plots=tuple(plots),
+        key,
+        tuple(plots),
     )
 
 

@@ -49,7 +49,7 @@ def test_without_covariates_the_factors_and_the_counts_are_the_chain_ladder_s(le
     snapshot = replace(generated_snapshot("baseline", 3000), complete_from=None)
     fit = fitted(snapshot, learner, covariates=[], resolution=resolution, pooling=0)
     triangle = from_snapshot(snapshot, Grid.parse(resolution), "count")
-    ours = factors(fit.square(snapshot, Grid.parse(resolution), 1).total)[0, 1:]
+    ours = factors(fit.pattern(snapshot, Grid.parse(resolution), 1).total)[0, 1:]
     assert ours == pytest.approx(development_factors(triangle)[: len(ours)], rel=1e-10)
     assert unreported(fit, snapshot) == pytest.approx(project(triangle).sum(), rel=1e-10)
 

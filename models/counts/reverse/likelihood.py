@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from runoff.models.arrays import BoolArray, FloatArray, IntArray, sums_by
+from runoff.models.arrays import BoolArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class RiskSets:
     @cached_property
     def events(self) -> int:
         """The number of reports that the likelihood counts."""
-        return len(self._ties[0])
+        return len(self._ties[1])
 
     @cached_property
     def _counts(self) -> tuple[FloatArray, FloatArray]:
@@ -68,15 +68,19 @@ class RiskSets:
 
     @cached_property
     def _ties(self) -> tuple[IntArray, FloatArray]:
-        """Each event's delay, and the share of its tie that Efron takes to have gone before it."""
+        """The events at each delay; and by event, the share of its tie that has gone before it."""
         sizes = (self._counts[1] * self._informative).astype(np.int64)
         delay = np.repeat(np.arange(len(sizes)), sizes)
-        return delay, (np.arange(len(delay)) - (np.cumsum(sizes) - sizes)[delay]) / sizes[delay]
+        return sizes, (np.arange(len(delay)) - (np.cumsum(sizes) - sizes)[delay]) / sizes[delay]
 
     @cached_property
     def _leaving(self) -> sparse.csr_array:
         rows = np.arange(len(self.age))
         return sparse.csr_array((self.claims, (self.age, rows)), self.reports.shape)
+
+    @cached_property
+    def _by_row(self) -> sparse.csr_array:
+        return self.reports.T.tocsr()
 
     def _sums(self, values: Any) -> tuple[FloatArray, FloatArray]:
         """By delay, the rows' values summed over the claims at risk, and over those reported."""
@@ -87,16 +91,19 @@ class RiskSets:
 
     def _denominators(self, risk: FloatArray) -> FloatArray:
         at_risk, reported = self._sums(risk)
-        delay, share = self._ties
-        return at_risk[delay] - share * reported[delay]
+        sizes, share = self._ties
+        return np.repeat(at_risk, sizes) - share * np.repeat(reported, sizes)
 
     def _by_delay(self, values: FloatArray) -> FloatArray:
-        return sums_by(self._ties[0], values, self.reports.shape[0])
+        sizes = self._ties[0]
+        sums = np.zeros(len(sizes))
+        sums[sizes > 0] = np.add.reduceat(values, (np.cumsum(sizes) - sizes)[sizes > 0])
+        return sums
 
     def _while_at_risk(self, each: FloatArray, less: FloatArray) -> FloatArray:
         """By row, `each` summed over its claims' delays at risk, but `less` at their reports."""
         running = np.cumsum(each)
-        return self.claims * running[self.age] - (running - each + less) @ self.reports
+        return self.claims * running[self.age] - self._by_row @ (running - each + less)
 
     def loss(self, log_risk: FloatArray) -> float:
         """The negative partial log-likelihood with Efron's ties: equation 3.3."""
@@ -105,12 +112,21 @@ class RiskSets:
             np.log(self._denominators(np.exp(log_risk))).sum() - self._row_events @ log_risk
         )
 
+    def _expected(self, risk: FloatArray, inverse: FloatArray) -> FloatArray:
+        """By row, its expected number of reports."""
+        tied = self._by_delay(self._ties[1] * inverse)
+        return risk * self._while_at_risk(self._by_delay(inverse), tied)
+
+    def gradient(self, log_risk: FloatArray) -> FloatArray:
+        """The derivative of the loss in each row's log-risk."""
+        risk = np.exp(log_risk)
+        return self._expected(risk, 1 / self._denominators(risk)) - self._row_events
+
     def derivatives(self, log_risk: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The first and second derivative in each claim's own log-risk, summed over its row."""
         risk, share = np.exp(log_risk), self._ties[1]
         inverse = 1 / self._denominators(risk)
-        squared = inverse**2
-        first = risk * self._while_at_risk(self._by_delay(inverse), self._by_delay(share * inverse))
+        first, squared = self._expected(risk, inverse), inverse**2
         second = risk**2 * self._while_at_risk(
             self._by_delay(squared), self._by_delay(share * (2 - share) * squared)
         )
@@ -122,7 +138,7 @@ class RiskSets:
         """The gradient and the full Hessian of the loss, for a log-risk that is linear."""
         log_risk = design @ coefficients
         risk, share = np.exp(log_risk), self._ties[1]
-        gradient = self.derivatives(log_risk)[0]
+        gradient = self.gradient(log_risk)
         squared = self._denominators(risk) ** -2.0
         plain, once, twice = (self._by_delay(squared * share**power) for power in range(3))
         at_risk, reported = self._sums(sparse.diags_array(risk) @ design)

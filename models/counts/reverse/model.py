@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import date
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -10,15 +11,15 @@ from runoff.data_contracts.grid import DAYS_A_YEAR, MONTH, QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
 from runoff.data_contracts.survival import ReverseHazards
-from runoff.models.arrays import FloatArray, IntArray, StoredArray
+from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray
 from runoff.models.component import Learned
 from runoff.models.counts import plots
 from runoff.models.counts.reverse.drawing import draw_unreported
 from runoff.models.counts.reverse.features import describe, encode
 from runoff.models.counts.reverse.hazard import AnyRisk, Hazard
-from runoff.models.counts.reverse.occurrence import Occurrence, estimate
+from runoff.models.counts.reverse.occurrence import Occurrence, estimate, steady
 from runoff.models.counts.reverse.sample import Sample, build_sample, clocks
-from runoff.models.counts.square import Square, commonest, group_numbers
+from runoff.models.counts.square import EVERYONE, Square, commonest, group_numbers
 from runoff.models.counts.unreported import CountFit, Unreported
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.traits import traits_of
@@ -29,11 +30,12 @@ FEWEST_EXPECTED = 1.0
 
 
 class Check(Learned):
-    """The fitted square of the commonest kinds of claim, and the reports that it was fitted to."""
+    """The patterns of the commonest kinds of claim, and the past reports, fitted and actual."""
 
     as_of: date
     grid: str
     groups: tuple[str, ...]
+    pattern: StoredArray
     fitted: StoredArray
     actual: StoredArray
     counted: StoredArray
@@ -69,19 +71,19 @@ class ReverseCounts(CountFit):
         if self.check is None:
             return ()
         check, risk = self.check, self.hazard.risk
-        fitted = Square(check.as_of, Grid.parse(check.grid), check.groups, check.fitted)
+        pattern = Square(check.as_of, Grid.parse(check.grid), check.groups, check.pattern)
         errors = plots.error_exhibit(
             "reporting-residuals",
             "Past reports against the fitted hazard",
             "Each point is an accident and development period. Errors should scatter evenly "
             "about zero, mostly within 2. A run by report period shows a change in handling that "
             "the hazard cannot follow.",
-            Square(fitted.as_of, fitted.grid, ("all",), _to_rows(fitted, check.actual)[None]),
+            Square(pattern.as_of, pattern.grid, (EVERYONE,), check.fitted[None]),
             check.actual,
             check.counted > 0,
         )
         own = risk.exhibits(self.hazard.features) if risk else ()
-        return (plots.factor_exhibit(fitted), errors, *own)
+        return (plots.factor_exhibit(pattern), errors, *own)
 
     def occurrence(self, snapshot: Snapshot) -> Occurrence:
         """The rates at which the snapshot's kinds of claim happened."""
@@ -94,10 +96,22 @@ class ReverseCounts(CountFit):
 
     def square(self, snapshot: Snapshot, grid: Grid, most_groups: int) -> Square:
         """Expected reports on any grid, for the commonest sets of covariates and for the rest."""
-        labels, occurrence = self.labels(snapshot), self.occurrence(snapshot)
-        groups = commonest(labels, most_groups)
-        group = group_numbers(labels, groups)[occurrence.typical]
-        return Square(snapshot.as_of, grid, groups, occurrence.square(grid, group, len(groups)))
+        return self._square(snapshot, grid, most_groups, lambda _: self.occurrence(snapshot))
+
+    def pattern(self, snapshot: Snapshot, grid: Grid, most_groups: int) -> Square:
+        """The same for a steady flow of each group's middle claim: its development factors."""
+        flow = partial(steady, self.hazard, Grid.parse(self.resolution), snapshot)
+        return self._square(snapshot, grid, most_groups, flow)
+
+    def _square(
+        self, snapshot: Snapshot, grid: Grid, most: int, flow: Callable[[IntArray], Occurrence]
+    ) -> Square:
+        labels = self.labels(snapshot)
+        groups = commonest(labels, most)
+        group = group_numbers(labels, groups)
+        occurrence = flow(group)
+        cells = occurrence.square(grid, group[occurrence.typical], len(groups))
+        return Square(snapshot.as_of, grid, groups, cells)
 
     def delay_crps(self, later: Snapshot, rows: IntArray) -> float:
         """The mean CRPS, in days, of these claims' delays under their own distribution (3.8)."""
@@ -137,26 +151,33 @@ def fit_with(
         measures=losses(sample, hazard),
         notes=sample.notes,
     )
-    if hazard.longest == 0:
-        return model
-    fitted = model.square(snapshot, _checking_grid(snapshot, sample.resolution), plots.MOST_LINES)
-    fitted = fitted.resized(min(fitted.cells.shape[1], MOST_CHECKED_ORIGINS), fitted.cells.shape[2])
-    actual = Square.of_claims(snapshot.as_of, fitted.grid, snapshot.claims)
-    reports = actual.resized(*fitted.total.shape).total
-    starts = fitted.grid.ends(snapshot.as_of, fitted.period[:, :1] - 1) + 1
-    counted = ~fitted.is_future & (starts >= np.datetime64(snapshot.complete_from or date.min))
-    check = Check(
-        as_of=snapshot.as_of,
-        grid=str(fitted.grid),
-        groups=fitted.groups,
-        fitted=fitted.cells,
-        actual=reports,
-        counted=counted,
-    )
-    dispersion = _dispersion(_to_rows(fitted, reports), reports, counted)
-    return model.model_copy(
-        update={"dispersion": dispersion, "check": check if recipe.diagnostics else None}
-    )
+    return _checked(model, snapshot, recipe.diagnostics) if hazard.longest else model
+
+
+def _checked(model: ReverseCounts, snapshot: Snapshot, diagnostics: bool) -> ReverseCounts:
+    """The model with its dispersion about the past triangle, and what its exhibits need."""
+    grid = _checking_grid(snapshot, Grid.parse(model.resolution))
+    square = model.square(snapshot, grid, 1)
+    shape = min(square.cells.shape[1], MOST_CHECKED_ORIGINS), square.cells.shape[2]
+    square = square.resized(*shape)
+    actual = Square.of_claims(snapshot.as_of, grid, snapshot.claims).resized(*shape).total
+    fitted = _to_rows(square, actual)
+    starts = grid.ends(snapshot.as_of, square.period[:, :1] - 1) + 1
+    counted = ~square.is_future & (starts >= np.datetime64(snapshot.complete_from or date.min))
+    check = None
+    if diagnostics:
+        pattern = model.pattern(snapshot, grid, plots.MOST_LINES).resized(*shape)
+        check = Check(
+            as_of=snapshot.as_of,
+            grid=str(grid),
+            groups=pattern.groups,
+            pattern=pattern.cells,
+            fitted=fitted,
+            actual=actual,
+            counted=counted,
+        )
+    dispersion = _dispersion(fitted, actual, counted)
+    return model.model_copy(update={"dispersion": dispersion, "check": check})
 
 
 def losses(sample: Sample, hazard: Hazard) -> dict[str, float]:
@@ -183,7 +204,7 @@ def _to_rows(fitted: Square, actual: FloatArray) -> FloatArray:
     return past * actual.sum(axis=1, keepdims=True) / np.maximum(past.sum(1, keepdims=True), 1e-9)
 
 
-def _dispersion(fitted: FloatArray, actual: FloatArray, counted: np.ndarray) -> float:
+def _dispersion(fitted: FloatArray, actual: FloatArray, counted: BoolArray) -> float:
     """Pearson's estimate, and at least 1."""
     cells = counted & (fitted >= FEWEST_EXPECTED)
     spare = cells.sum() - cells.any(axis=0).sum() - cells.any(axis=1).sum() + 1

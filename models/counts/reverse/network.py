@@ -106,8 +106,7 @@ def gradient_function(settings: Network, sample: Sample) -> Callable[[Layers], t
         (result, _), pull = outward(layers, given)
         log_risks = np.asarray(result, dtype=np.float64)
         slopes = [
-            fold.training.derivatives(own)[0]
-            for fold, own in zip(sample.folds, log_risks, strict=True)
+            fold.training.gradient(own) for fold, own in zip(sample.folds, log_risks, strict=True)
         ]
         return log_risks, list(map(np.asarray, backward(pull, np.array(slopes, result.dtype))))
 

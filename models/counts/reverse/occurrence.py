@@ -90,8 +90,7 @@ def estimate(hazard: Hazard, resolution: Grid, pooling: int, snapshot: Snapshot)
     """Pool the snapshot's claims into cohorts, and find each one's risk on each of its days."""
     claims, as_of = snapshot.claims, snapshot.as_of
     age = clocks(claims, resolution, as_of)[0]
-    today = np.full(claims.height, np.datetime64(as_of, "D"))
-    matrix = encode(hazard.features, traits_of(claims, snapshot.covariates), today)
+    matrix = _as_of_today(hazard, snapshot)
     segment = claims["segment"].rank("dense").to_numpy()
     example, kind = distinct_rows(np.column_stack([segment, matrix]))
     risk = hazard.risks(matrix[example])[0]
@@ -122,6 +121,28 @@ def estimate(hazard: Hazard, resolution: Grid, pooling: int, snapshot: Snapshot)
     slots = dated(hazard.features, matrix[typical[cohort]], resolution.ends(as_of, -slot_age))
     risks = hazard.risks(slots)
     return Occurrence(as_of, resolution, hazard.to_come, order, starts, cohort, slot_age, risks)
+
+
+def steady(hazard: Hazard, resolution: Grid, snapshot: Snapshot, group: IntArray) -> Occurrence:
+    """A cohort for each group of the snapshot's claims: its claim of middle risk, on every day."""
+    as_of, matrix = snapshot.as_of, _as_of_today(hazard, snapshot)
+    example, kind = distinct_rows(matrix)
+    order = np.lexsort((hazard.risks(matrix[example])[0][kind], group))
+    starts = np.append(0, np.cumsum(np.bincount(group)))
+    days = int(clocks(snapshot.claims, resolution, as_of)[0].max()) + 1
+    cohort, age = np.divmod(np.arange((len(starts) - 1) * days), days)
+    slots = dated(
+        hazard.features, matrix[_middle(order, starts)[cohort]], resolution.ends(as_of, -age)
+    )
+    return Occurrence(
+        as_of, resolution, hazard.to_come, order, starts, cohort, age, hazard.risks(slots)
+    )
+
+
+def _as_of_today(hazard: Hazard, snapshot: Snapshot) -> FloatArray:
+    """The claims' features, had they all happened on the valuation date."""
+    today = np.full(snapshot.claims.height, np.datetime64(snapshot.as_of, "D"))
+    return encode(hazard.features, traits_of(snapshot.claims, snapshot.covariates), today)
 
 
 def _middle(claims: IntArray, starts: IntArray) -> IntArray:
