@@ -35,7 +35,7 @@ COUNT_FILES = (
 )
 SUMMARY_FORMAT = 1
 # A count model reads neither payments nor closings, so these warnings are beside the point.
-ABOUT_DEVELOPMENT = ("no_transactions", "no_closed_claims")
+ABOUT_DEVELOPMENT = ("no_payments", "no_closed_claims")
 
 
 @dataclass(frozen=True)
