@@ -31,6 +31,7 @@ class ClaimScoreOptions(PaymentOptions):
     covariates: tuple[str, ...] | None = None
     ibnr_covariates: tuple[str, ...] | None = None
     closure: DelayDistribution | None = None
+    closure_factors: bool = True
     types: dict[str, PaymentOptions] = Field(default_factory=dict)
 
     @field_validator("interval")

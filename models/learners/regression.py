@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.learners.binning import Binning
@@ -52,6 +52,12 @@ class RowDesign(Design):
     def predictor(self, coefficients: FloatArray) -> FloatArray:
         levels = super().predictor(coefficients)[self.cell]
         return levels if self.linear is None else levels + coefficients[-1] * self.linear
+
+    def indicators(self) -> sparse.csr_array:
+        """The design of the cells, as a matrix."""
+        cells, terms = self.columns.shape
+        entries = np.ones(cells * terms), self.columns.ravel(), np.arange(cells + 1) * terms
+        return sparse.csr_array(entries, shape=(cells, self.size))
 
     def sums(self, values: FloatArray) -> FloatArray:
         """The sum of the values in each level."""

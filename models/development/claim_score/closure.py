@@ -1,27 +1,34 @@
 """The time from reporting to closure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
+from pydantic import Field
 
 from runoff.data_contracts.claim_score import DelayDistribution
+from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Component
 from runoff.models.development.claim_score.basis import AGE, Basis, Part, learn_ages
+from runoff.models.development.claim_score.frequency import Frequencies
 from runoff.models.development.claim_score.history import Clock, History
+from runoff.models.learners.binning import Binning, learn_binning
+from runoff.models.learners.cells import collapse
 from runoff.models.learners.families import Counts, Delays, cumulative_hazard
 from runoff.models.learners.regression import Estimate, Regression, RowDesign, estimate
 
 DISTRIBUTIONS: tuple[DelayDistribution, ...] = ("weibull", "gamma", "lognormal")
 FEWEST_FOR_A_SHAPE = 30
+SCORE_GROUPS = 12
 
 
 class ClosureFit(Component):
     """The delay's distribution, which is None if no claim has closed.
 
-    `balance` multiplies its hazard by age. `actual` and `expected` are the closures in each of
-    those levels, the latter before balancing. `aic` holds each distribution that was tried.
+    `factors` multiply its hazard, by age and by each `score_term`, and `shares` are the closures
+    in each of their levels. `oldest` is in ticks, and `aic` is of each distribution tried.
     """
 
     kind = "claim-score-closure"
@@ -30,16 +37,20 @@ class ClosureFit(Component):
     clock: Clock
     oldest: int
     delay: Regression | None = None
-    balance: Regression | None = None
-    actual: tuple[float, ...] = ()
-    expected: tuple[float, ...] = ()
-    aic: dict[str, float] = {}  # noqa: RUF012 - pydantic copies it.
+    factors: Regression | None = None
+    shares: tuple[float, ...] = ()
+    aic: dict[str, float] = Field(default_factory=dict)
 
     def parameters(self) -> dict[str, str]:
         return {"distribution": self.delay.distribution if self.delay else "none"}
 
     def metrics(self) -> dict[str, float]:
         return {"aic": self.delay.aic, "shape": self.delay.dispersion} if self.delay else {}
+
+
+def score_term(payment_type: str) -> str:
+    """The name of a payment type's score among the factors on the hazard."""
+    return f"{payment_type} score"
 
 
 @dataclass(frozen=True)
@@ -82,38 +93,59 @@ class Closures:
 
 
 def fit_closure(
-    closures: Closures, name: DelayDistribution, *, balance: bool, diagnostics: bool
+    closures: Closures, name: DelayDistribution, streams: Sequence[Frequencies], recipe: Recipe
 ) -> ClosureFit:
-    """Fit the delay, and then the factors that bring its closures to those seen at each age."""
+    """Fit the delay, and then the factors that bring its closures to those seen."""
+    part, clock = closures.basis.part, closures.history.clock
     oldest = int(closures.spells["stop"].to_numpy().max(initial=0))
-    blank = ClosureFit(part=closures.basis.part, clock=closures.history.clock, oldest=oldest)
     if not closures.count:
         note = "No claim has closed, so every claim is taken to stay open."
-        return blank.model_copy(update={"notes": (note,)})
+        return ClosureFit(part=part, clock=clock, oldest=oldest, notes=(note,))
     fit, notes = closures.fit(name), []
     if not fit.family.fits_shape:
         notes.append(
-            f"Only {closures.count} claims have closed, too few to estimate the shape of the "
-            "closure delay, so it is set to 1."
+            f"With so few closed claims ({closures.count}), the shape of the closure delay is not "
+            "estimated but set to 1, and the range is a rough guide."
         )
+    factors, shares = None, np.zeros(0)
+    if recipe.claim_score.closure_factors:
+        factors, shares = _factors(closures, fit, streams)
+    tried = DISTRIBUTIONS if recipe.diagnostics and part == "rbns" else (name,)
+    return ClosureFit(
+        part=part,
+        clock=clock,
+        oldest=oldest,
+        delay=fit.regression(np.ones(closures.spells.height)),
+        factors=factors,
+        shares=tuple(shares.tolist()),
+        aic={each: closures.aic(each) for each in tried},
+        notes=tuple(notes),
+    )
+
+
+def _factors(
+    closures: Closures, fit: Estimate, streams: Sequence[Frequencies]
+) -> tuple[Regression, FloatArray]:
+    """Actual over expected closures by age and score, with the credibility that they earn.
+
+    Where claims that pay often also close soon, a simulation that overlooked it would keep them
+    open and paying.
+    """
     step, ends, hazard = _hazard_by_interval(closures, fit)
     ages = learn_ages(step[ends > 0])
-    actual, expected = (sums_by(ages.levels(step), each, ages.size) for each in (ends, hazard))
-    factors = None
-    if balance and ages.size > 1:
-        design = RowDesign.over({AGE: ages}, {AGE: np.arange(ages.size)}, ages.size)
-        factors = estimate(Counts.of("poisson", actual.astype(np.int64), expected), design)
-    tried = DISTRIBUTIONS if diagnostics and blank.part == "rbns" else (name,)
-    return blank.model_copy(
-        update={
-            "delay": fit.regression(np.ones(closures.spells.height)),
-            "balance": factors and factors.regression(actual),
-            "actual": tuple(actual.tolist()),
-            "expected": tuple(expected.tolist()),
-            "aic": {each: closures.aic(each) for each in tried},
-            "notes": tuple(notes),
-        }
-    )
+    binnings: dict[str, Binning] = {AGE: ages}
+    levels = {AGE: ages.levels(step)}
+    for stream in streams:
+        if (scores := stream.scored()) is not None:
+            term, values = score_term(stream.observed.stream.name), pl.Series(scores)
+            binnings[term] = learn_binning(values, SCORE_GROUPS)
+            levels[term] = binnings[term].levels(values)
+    cells = collapse(list(levels.values()), ends, np.ones(len(ends)))
+    actual, expected = sums_by(cells.of_row, ends), sums_by(cells.of_row, hazard)
+    of_cells = {name: level[cells.row] for name, level in levels.items()}
+    design = RowDesign.over(binnings, of_cells, len(actual))
+    factors = estimate(Counts.of("poisson", actual.astype(np.int64), expected), design)
+    return factors.regression(expected), design.sums(actual) / actual.sum()
 
 
 def _hazard_by_interval(

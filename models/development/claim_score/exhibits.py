@@ -150,19 +150,17 @@ def _closure(fit: ClosureFit) -> Exhibit:
         for name, aic in fit.aic.items()
     ]
     plots = []
-    if fit.balance:
-        labels = _labels(AGE, fit.balance.binnings[AGE])
-        factors = np.exp(fit.balance.coefficients[0] + fit.balance.coefficients[1:])
-        series = (
-            Series("actual over fitted", labels, np.divide(fit.actual, fit.expected), "points"),
-            Series("factor applied", labels, factors),
-        )
-        plots.append(Plot("Closures by age", "interval since reporting", "ratio", series))
+    if factors := fit.factors:
+        effects = np.split(factors.coefficients, factors.offsets)[1:]
+        for (name,), effect in zip(factors.terms, effects, strict=False):
+            series = Series("", _labels(name, factors.binnings[name]), np.exp(effect))
+            title = "interval since reporting" if name == AGE else name
+            plots.append(Plot(f"Closing by {title}", title, "factor on the hazard", (series,)))
     return Exhibit(
         "closure-delay",
         "Time from reporting to closure",
-        "Open claims count as censored. Where more or fewer claims closed at some age than the "
-        "distribution has it, its hazard is multiplied by a factor, as far as that is credible.",
+        "Open claims count as censored. Where more or fewer claims closed at some age or score "
+        "than the distribution has it, a factor corrects its hazard, as far as that is credible.",
         pl.DataFrame(rows),
         tuple(plots),
     )

@@ -14,7 +14,7 @@ from runoff.models.component import Learned
 from runoff.models.development.claim_score.basis import Basis, learn_ages
 from runoff.models.development.claim_score.history import History, Stream
 from runoff.models.development.claim_score.profile import Profiled, Search, p_value, profile
-from runoff.models.development.claim_score.scores import KINDS, Kind, Rule
+from runoff.models.development.claim_score.scores import KINDS, Kind, Pasts, Rule
 from runoff.models.learners.binning import Ranges
 from runoff.models.learners.families import Counts
 from runoff.models.learners.regression import Estimate, RowDesign, estimate
@@ -75,6 +75,11 @@ class Observed:
         return self.intervals["ticks"].to_numpy() / self.length
 
     @cached_property
+    def pasts(self) -> Pasts:
+        """The histories that the intervals begin with."""
+        return Pasts.of(self.intervals, self.length)
+
+    @cached_property
     def allows_a_score(self) -> bool:
         """Whether enough intervals follow a payment, and enough payments a first interval."""
         is_later = pl.col("spell") == pl.col("spell").shift(1)
@@ -103,12 +108,9 @@ class Frequencies:
         return self.basis.design(rows["claim"].to_numpy(), ages, self.observed.allows_a_score)
 
     def _search(self, kind: Kind) -> Search:
-        spell, counts = (
-            self.observed.intervals[name].to_numpy().astype(np.int64)
-            for name in ("spell", "payments")
-        )
-        jump, cap = self.options.jump, self.options.cap
-        return Search(kind, spell, counts, self.observed.exposure, jump, cap)
+        counts = self.observed.intervals["payments"].to_numpy()
+        ordinary = float(counts[counts > 0].mean())
+        return Search(kind, self.observed.pasts, ordinary, self.options.jump, self.options.cap)
 
     def _without(self, name: CountDistribution) -> Estimate:
         if name not in self._plain:
@@ -163,9 +165,18 @@ class Frequencies:
         return tuple(self.trial(*each, test=True) for each in product(DISTRIBUTIONS, self.scores))
 
     def best(self) -> Choice:
-        """The choice with the lowest AIC among those that the options leave open."""
-        names = (self.options.frequency,) if self.options.frequency else DISTRIBUTIONS
-        scores = self.scores
-        if self.options.score:
-            scores = (self.options.score if self.options.score in scores else "none",)
-        return min(product(names, scores), key=lambda each: self.trial(*each).aic)
+        """The choice with the lowest AIC among those that the options leave open.
+
+        The negative binomial holds the Poisson, so it alone is enough to choose the score.
+        """
+        frequency, score = self.options.frequency, self.options.score
+        if score is None:
+            widest = frequency or "negative-binomial"
+            score = min(self.scores, key=lambda each: self.trial(widest, each).aic)
+        chosen = score if score in self.scores else "none"
+        names = (frequency,) if frequency else DISTRIBUTIONS
+        return min(names, key=lambda each: self.trial(each, chosen).aic), chosen
+
+    def scored(self) -> FloatArray | None:
+        """Each interval's score under the best choice, if that has one."""
+        return self.fit(*self.best())[0].design.linear

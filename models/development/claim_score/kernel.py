@@ -1,7 +1,7 @@
 """The kernel of `claim-score`: section 3 of Yanez, Boucher and Pigeon (2022).
 
-A lane first draws when its claim closes, and then the payments of each interval up to then. Every
-payment has its own tick, so it is booked in the period that holds it.
+In each interval a lane draws whether and when its claim closes, and then the payments up to then.
+Every payment has its own tick, so it is booked in the period that holds it.
 """
 
 import math
@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
-from runoff.models.development.claim_score.history import NEVER
-from runoff.models.development.claim_score.scores import SCORE, TALLIES, advance
+from runoff.models.development.claim_score.scores import SCORE, TALLY_COUNT, advance
 from runoff.models.simulation.compiler import inlined, kernel
 from runoff.models.simulation.engine import Batch, Totals
 from runoff.models.simulation.streams import bits, draw, exp, log, uniform
@@ -19,7 +18,6 @@ from runoff.models.simulation.streams import bits, draw, exp, log, uniform
 # The logarithms of time over scale at which the closure delay's hazard is tabulated.
 LOG_TIMES = np.linspace(-24, 16, 8001)
 _FIRST_LOG_TIME, _A_LOG_TIME = float(LOG_TIMES[0]), float(1 / (LOG_TIMES[1] - LOG_TIMES[0]))
-_TALLIES = len(TALLIES)
 # The chance of no payment must not underflow, so a larger mean is drawn in parts.
 _LARGEST_MEAN = 200.0
 
@@ -50,6 +48,8 @@ class Program(NamedTuple):
     streams: np.ndarray
     quantiles: FloatArray  # amounts with a mean of 1, or normals for the inverse Gaussian
     log_hazard: FloatArray  # at `LOG_TIMES`
+    score_edges: FloatArray  # by stream, of the levels of its score in the hazard
+    by_score: FloatArray  # the log of the factor on the hazard, by draw, stream and level
     length: int
     window: int  # the longest of the streams'
     updates_partly: bool
@@ -99,38 +99,104 @@ def develop(
     scratch: Scratch,
 ) -> None:
     """Run each lane of the batch until its claim can no longer pay."""
-    horizon = len(program.period) - 1
+    horizon, length, streams = len(program.period) - 1, program.length, len(program.streams)
     for job in range(len(batch.rows)):
         row = batch.rows[job]
+        last, paid = min(population.last[row], horizon), totals.paid[population.segment[row]]
+        by_year = totals.paid_by_year[population.segment[row], population.year[row]]
         for lane in range(batch.starts[job], batch.starts[job + 1]):
-            path, start = np.int64(batch.path[lane]), population.start[row]
+            path, key = np.int64(batch.path[lane]), batch.key[lane]
             version = path % len(program.static)
-            for regression in range(len(scratch.base)):
-                base = 0.0
-                for term in range(population.columns.shape[1]):
-                    base += program.static[version, regression, population.columns[row, term]]
-                scratch.base[regression] = base
-            batch.reserve[lane] = 0.0
-            is_open, last = population.is_open[row], min(population.last[row], horizon)
-            while start <= horizon and (is_open or program.window):
-                stop = program.window
+            _start(program, population, row, version, scratch)
+            start, is_open = population.start[row], population.is_open[row]
+            age, seen = max(1 - start, 0), population.seen_ticks[row]
+            # The claim closes once it has run this much hazard, counted from today.
+            left, counter, total = -log(uniform(key, 0)), 1, 0.0
+            while start + age <= horizon and (is_open or age < program.window):
+                step = age // length
+                end, column = (step + 1) * length, min(step, program.by_age.shape[2] - 1)
                 if is_open:
-                    stop = _closing_age(program, version, batch.key[lane], start, scratch.base[0])
-                    closing = start + stop - 1
-                    totals.open_claims[0, path] += start <= program.last_but_one < closing
-                    totals.open_claims[1, path] += horizon < closing
-                    results.ticks_open[path] += max(min(closing, last) + 1 - max(start, 1), 0)
-                spell = (row, lane, start, stop, last, is_open)
-                _pay_spell(program, population, batch, totals, results, scratch, spell)
-                if not is_open:
-                    break
-                is_open, start = False, start + stop
-            by_year = totals.paid_by_year[population.segment[row], population.year[row]]
-            by_year[path] += np.int64(batch.reserve[lane])
+                    end, left = _stay_open(program, scratch, version, column, age, end, left)
+                    # These are the ticks at whose end the claim is open.
+                    first, final = start + age, start + end - 1 - (left < 0)
+                    totals.open_claims[0, path] += first <= program.last_but_one <= final
+                    totals.open_claims[1, path] += horizon <= final
+                    results.ticks_open[path] += max(min(start + end - 1, last) + 1 - first, 0)
+                for number in range(streams if start + age <= last else 0):
+                    stream = program.streams[number]
+                    if stream.window if is_open else age >= stream.window:
+                        continue
+                    earlier = population.seen_payments[row, number] if seen else 0
+                    score = _score(program, scratch.tallies, number, earlier, seen / length)
+                    rate = _mean(program, scratch, version, 1 + 2 * number, column, score)
+                    size = _mean(program, scratch, version, 2 + 2 * number, column, score)
+                    count = _count(stream, rate * (end - age) / length, bits(key, counter))
+                    counter += 1
+                    for _ in range(count):
+                        tick = start + age + int(uniform(key, counter) * (end - age))
+                        amount = _amount(stream, program.quantiles[number], size, key, counter + 1)
+                        counter += 3
+                        if tick > last:
+                            continue
+                        period, room = program.period[tick], population.headroom[row] - total
+                        units = min(np.rint(stream.sign * amount * program.to_units[period]), room)
+                        total += units
+                        paid[period, path] += np.int64(units)
+                        results.paid[number, path] += np.int64(units)
+                        results.payments[number, path] += room > 0 or stream.sign < 0
+                        if units > 0 and scratch.paid_by[period] != lane:
+                            scratch.paid_by[period] = lane
+                            totals.payments[0, path] += 1
+                    kind, jump, cap = stream.kind, stream.jump, stream.cap
+                    exposure = (seen + end - age) / length
+                    advance(scratch.tallies, number, kind, jump, cap, earlier + count, exposure)
+                age, seen = end, 0
+                if is_open and left < 0:
+                    is_open, start, age = False, start + end, 0
+            batch.reserve[lane] = total
+            by_year[path] += np.int64(total)
 
 
 @inlined
-def _hazard(table: FloatArray, age: Any, log_scale: Any) -> Any:
+def _start(
+    program: Program, population: Population, row: Any, version: Any, scratch: Scratch
+) -> None:
+    for regression in range(len(scratch.base)):
+        base = 0.0
+        for term in range(population.columns.shape[1]):
+            base += program.static[version, regression, population.columns[row, term]]
+        scratch.base[regression] = base
+    for number in range(len(program.streams)):
+        for each in range(TALLY_COUNT):
+            scratch.tallies[number, each] = population.tallies[row, number, each]
+
+
+@inlined
+def _stay_open(
+    program: Program, scratch: Scratch, version: Any, column: Any, age: Any, end: Any, left: Any
+) -> Any:
+    """The age up to which a claim is open in this interval, and the hazard then left to run.
+
+    That is negative if it has closed.
+    """
+    log_factor = program.by_age[version, CLOSURE, column]
+    for number in range(len(program.streams)):
+        level = 0
+        while scratch.tallies[number, SCORE] > program.score_edges[number, level]:
+            level += 1
+        log_factor += program.by_score[version, number, level]
+    factor, scale = exp(log_factor), scratch.base[CLOSURE]
+    closes_at = _hazard(program.log_hazard, age, scale) + left / factor
+    left = factor * (closes_at - _hazard(program.log_hazard, end, scale))
+    while left < 0 and end - age > 1:
+        middle = (age + end) // 2
+        closed = _hazard(program.log_hazard, middle, scale) > closes_at
+        age, end = (age, middle) if closed else (middle, end)
+    return end, left
+
+
+@kernel
+def _hazard(table: FloatArray, age: int, log_scale: float) -> float:
     """The cumulative hazard of closing by this age."""
     if age == 0:
         return 0.0
@@ -139,86 +205,16 @@ def _hazard(table: FloatArray, age: Any, log_scale: Any) -> Any:
     return exp(table[below] + (place - below) * (table[below + 1] - table[below]))
 
 
-@kernel
-def _closing_age(program: Program, version: Any, key: Any, start: int, log_scale: float) -> int:
-    """The number of ticks that a spell stays open, given that it has lasted until now."""
-    table, factors = program.log_hazard, program.by_age[version, CLOSURE]
-    age, left = max(1 - start, 0), -log(uniform(key, 0))
-    so_far = _hazard(table, age, log_scale)
-    while start + age < len(program.period):
-        step = age // program.length
-        end, factor = (step + 1) * program.length, factors[min(step, len(factors) - 1)]
-        by_end = _hazard(table, end, log_scale)
-        if factor * (by_end - so_far) > left:
-            while end - age > 1:
-                middle = (age + end) // 2
-                closed = factor * (_hazard(table, middle, log_scale) - so_far) > left
-                age, end = (age, middle) if closed else (middle, end)
-            return end
-        left -= factor * (by_end - so_far)
-        age, so_far = end, by_end
-    return NEVER
-
-
-@kernel
-def _pay_spell(
-    program: Program,
-    population: Population,
-    batch: Batch,
-    totals: Totals,
-    results: Results,
-    scratch: Scratch,
-    spell: tuple[int, int, int, int, int, bool],
-) -> None:
-    """Draw and book the payments of an open or a closed spell, from now up to the age `stop`."""
-    row, lane, start, stop, last, is_open = spell
-    path, length, tallies = np.int64(batch.path[lane]), program.length, scratch.tallies
-    version, key = path % len(program.static), bits(batch.key[lane], 1 + is_open)
-    for number in range(len(program.streams)):
-        for each in range(_TALLIES):
-            tallies[number, each] = population.tallies[row, number, each]
-    age, seen, counter = max(1 - start, 0), population.seen_ticks[row] * is_open, 0
-    while age < stop and start + age <= last:
-        step = age // length
-        span = min((step + 1) * length, stop) - age
-        column = min(step, program.by_age.shape[2] - 1)
-        for number in range(len(program.streams)):
-            stream = program.streams[number]
-            if stream.window if is_open else age >= stream.window:
-                continue
-            earlier = population.seen_payments[row, number] if seen else 0
-            score = tallies[number, SCORE]
-            if seen and program.updates_partly:
-                for each in range(_TALLIES):
-                    tallies[-1, each] = tallies[number, each]
-                advance(tallies[-1], stream.kind, stream.jump, stream.cap, earlier, seen / length)
-                score = tallies[-1, SCORE]
-            score = max(score, stream.lowest)
-            rate = _mean(program, scratch, version, 1 + 2 * number, column, score)
-            count = _count(stream, rate * span / length, bits(key, counter))
-            counter += 1
-            mean = _mean(program, scratch, version, 2 + 2 * number, column, score) if count else 0.0
-            for _ in range(count):
-                tick = start + age + int(uniform(key, counter) * span)
-                amount = _amount(stream, program.quantiles[number], mean, key, counter + 1)
-                counter += 3
-                if tick > last:
-                    continue
-                period = program.period[tick]
-                room = population.headroom[row] - batch.reserve[lane]
-                units = min(np.rint(stream.sign * amount * program.to_units[period]), room)
-                batch.reserve[lane] += units
-                totals.paid[population.segment[row], period, path] += np.int64(units)
-                results.paid[number, path] += np.int64(units)
-                results.payments[number, path] += room > 0 or stream.sign < 0
-                if units > 0 and scratch.paid_by[period] != lane:
-                    scratch.paid_by[period] = lane
-                    totals.payments[0, path] += 1
-            exposure = (seen + span) / length
-            advance(
-                tallies[number], stream.kind, stream.jump, stream.cap, earlier + count, exposure
-            )
-        age, seen = age + span, 0
+@inlined
+def _score(program: Program, tallies: FloatArray, number: Any, payments: Any, exposure: Any) -> Any:
+    """The score for the rest of an interval, of which this much is already on file."""
+    stream, row = program.streams[number], number
+    if exposure and program.updates_partly:
+        row = len(tallies) - 1
+        for each in range(TALLY_COUNT):
+            tallies[row, each] = tallies[number, each]
+        advance(tallies, row, stream.kind, stream.jump, stream.cap, payments, exposure)
+    return max(tallies[row, SCORE], stream.lowest)
 
 
 @inlined

@@ -46,43 +46,45 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     closures = [Closures.of(history, basis) for basis in bases]
     _check_there_is_enough(recipe, any(not each.is_recovery for each in streams), closures[0].count)
 
-    switches = {"balance": recipe.balance, "diagnostics": recipe.diagnostics}
+    frequencies = [
+        _chosen(
+            Frequencies(Observed.of(history, each, types), bases[0], options.of_type(each.name))
+        )
+        for each in streams
+    ]
     closure = options.closure or closures[0].best()
-    fits: dict[str, Callable[[], Component]] = {
-        f"{each.basis.part}-closure": partial(fit_closure, each, closure, **switches)
-        for each in closures
-    }
-    chosen = dict(options.types)
-    for number, stream in enumerate(streams, start=1):
-        observed, own = Observed.of(history, stream, types), options.of_type(stream.name)
-        first = Frequencies(observed, bases[0], own)
-        frequency, score = first.best()
-        update: dict[str, str] = {"frequency": frequency, "severity": own.severity or "gamma"}
-        # A type that is too thin today may have a score at another date.
-        if observed.allows_a_score:
-            update["score"] = score
-        own = own.model_copy(update=update)
-        if stream.is_scored:
-            chosen[stream.name] = own
-        for each in (
-            replace(first, options=own),
-            *(Frequencies(observed, b, own) for b in bases[1:]),
-        ):
-            fits[f"{each.basis.part}-payments-{number}"] = partial(fit_payments, each, **switches)
-
     filled = {
         "interval": str(interval),
         "covariates": tuple(bases[0].binnings),
         "ibnr_covariates": tuple(bases[-1].binnings),
         "closure": closure,
-        "types": chosen,
+        "types": options.types | {each.observed.stream.name: each.options for each in frequencies},
     }
     recipe = recipe.model_copy(
         update={"grid": str(grid), "claim_score": options.model_copy(update=filled)}
     )
-    counts = partial(count_model(recipe.counts).fit, recipe, snapshot, grid)
+    fits: dict[str, Callable[[], Component]] = {
+        "counts": partial(count_model(recipe.counts).fit, recipe, snapshot, grid)
+    }
+    for spells in closures:
+        basis = spells.basis
+        if basis.part == "ibnr":
+            frequencies = [Frequencies(each.observed, basis, each.options) for each in frequencies]
+        for number, each in enumerate(frequencies, start=1):
+            fits[f"{basis.part}-payments-{number}"] = partial(fit_payments, each, recipe)
+        fits[f"{basis.part}-closure"] = partial(fit_closure, spells, closure, frequencies, recipe)
     notes = (*grid_notes(snapshot, grid), *notes, *_unused_types(options, streams))
-    return Plan(recipe, {"counts": counts, **fits}, notes)
+    return Plan(recipe, fits, notes)
+
+
+def _chosen(frequencies: Frequencies) -> Frequencies:
+    """The same fits, with options that leave nothing to choose."""
+    options, (frequency, score) = frequencies.options, frequencies.best()
+    update: dict[str, str] = {"frequency": frequency, "severity": options.severity or "gamma"}
+    # A type that is too thin today may have a score at another date.
+    if frequencies.observed.allows_a_score:
+        update["score"] = score
+    return replace(frequencies, options=options.model_copy(update=update))
 
 
 def _bases(recipe: Recipe, snapshot: Snapshot) -> list[Basis]:

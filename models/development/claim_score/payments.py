@@ -1,11 +1,10 @@
 """One stream of payments, fitted: how often they are made, and how large they are."""
 
-import math
-
 import numpy as np
 
 from runoff.data_contracts.claim_score import AmountDistribution
-from runoff.models.arrays import FloatArray, sums_by
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Component
 from runoff.models.development.claim_score.basis import Part
 from runoff.models.development.claim_score.frequency import Frequencies, Trial
@@ -60,9 +59,10 @@ class PaymentFit(Component):
         }
 
 
-def fit_payments(frequencies: Frequencies, *, balance: bool, diagnostics: bool) -> PaymentFit:
+def fit_payments(frequencies: Frequencies, recipe: Recipe) -> PaymentFit:
     """Fit the counts, and then the amounts with the counts' score as a covariate."""
     observed, basis = frequencies.observed, frequencies.basis
+    balance, diagnostics = recipe.balance, recipe.diagnostics
     rows, payments, choice = observed.intervals, observed.payments, frequencies.best()
     counts, rule = frequencies.fit(*choice)
     expected = observed.exposure * np.exp(counts.optimum.predictor)
@@ -103,11 +103,11 @@ def fit_payments(frequencies: Frequencies, *, balance: bool, diagnostics: bool) 
     )
 
 
-def _design_effect(claim: np.ndarray, residuals: FloatArray) -> float:
+def _design_effect(claim: IntArray, residuals: FloatArray) -> float:
     """How far the likeness of one claim's payments widens the variance of their mean."""
     apart = float(residuals @ residuals)
     together = float((sums_by(claim, residuals) ** 2).sum())
-    return together / apart if together > apart and math.isfinite(together) else 1.0
+    return together / apart if together > apart else 1.0
 
 
 def _notes(frequencies: Frequencies, converged: bool) -> tuple[str, ...]:

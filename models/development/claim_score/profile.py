@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, sparse, stats
 
-from runoff.models.arrays import FloatArray, IntArray
-from runoff.models.development.claim_score.scores import KINDS, Kind, Rule, replay
+from runoff.models.arrays import FloatArray, sums_by
+from runoff.models.development.claim_score.scores import Kind, Pasts, Rule
 from runoff.models.learners.binning import FEWEST_A_LEVEL
 from runoff.models.learners.regression import LINEAR_PRECISION, Estimate, RowDesign
 from runoff.models.simulation.streams import generator
@@ -25,13 +25,13 @@ NULL_DRAWS, NEGLIGIBLE = 20_000, 1e-4
 class Search:
     """The rules of one kind that some histories allow. A given jump or cap is held fixed.
 
+    `ordinary_count` is the mean number of payments in the intervals that have any.
     A point is the logarithm of the jump, and that of the cap as a number of jumps.
     """
 
     kind: Kind
-    spell: IntArray
-    payments: IntArray
-    exposure: FloatArray
+    pasts: Pasts
+    ordinary_count: float
     jump: float | None = None
     cap: float | None = None
 
@@ -45,17 +45,17 @@ class Search:
         jump = self.jump or math.exp(point[0])
         return Rule(kind=self.kind, jump=jump, cap=self.cap or jump * math.exp(point[1]))
 
-    def scores(self, rule: Rule) -> FloatArray:
-        """Each row's score under a rule."""
-        kind = KINDS.index(rule.kind)
-        return replay(self.spell, self.payments, self.exposure, kind, rule.jump, rule.cap)
+    def scores(self, point: FloatArray) -> FloatArray:
+        """Each past's score under the rule at a point."""
+        return self.pasts.scores(self.rule(point))
 
     @cached_property
     def grid(self) -> FloatArray:
         """Points that span all the rules worth telling apart. The search stays within them."""
-        jumps = RISES / self.payments[self.payments > 0].mean()
+        jumps = RISES / self.ordinary_count
         # Under so large a jump the intervals without payments count for nothing.
-        rises = self.scores(Rule(kind=self.kind, jump=1e9, cap=math.inf)) / 1e9
+        rises = self.pasts.scores(Rule(kind=self.kind, jump=1e9, cap=math.inf)) / 1e9
+        rises = rises[self.pasts.of_row]
         rises = np.sort(rises[rises > 1e-6])
         # Enough rows reach the highest cap that no forecast rests on a few extreme claims.
         caps = np.quantile(rises[: max(len(rises) - FEWEST_A_LEVEL, 1)], CAPPED_FROM)
@@ -76,26 +76,27 @@ class Profiled:
 class _Surface:
     """The profile likelihood of any score, as one scoring step from a fit would find it."""
 
-    def __init__(self, fit: Estimate, plain: RowDesign) -> None:
+    def __init__(self, pasts: Pasts, fit: Estimate, plain: RowDesign) -> None:
         predictor = fit.optimum.predictor
-        self.plain, (self.weight, score) = plain, fit.family.slopes(predictor)
-        working = self.weight * predictor + score
-        matrix, right = plain.equations(self.weight, working)
+        weight, score = fit.family.slopes(predictor)
+        working = weight * predictor + score
+        matrix, right = plain.equations(weight, working)
         self.inverse = linalg.pinvh(matrix + plain.penalty(fit.optimum.precisions), rtol=1e-14)
-        self.residual = working - self.weight * plain.predictor(self.inverse @ right)
+        residual = working - weight * plain.predictor(self.inverse @ right)
+        self.weight, self.residual = sums_by(pasts.of_row, weight), sums_by(pasts.of_row, residual)
+        by_cell = sparse.csr_array((weight, (plain.cell, pasts.of_row)))
+        self.by_level = plain.indicators().T.tocsr() @ by_cell
 
     def gain(self, scores: FloatArray) -> float:
         """Twice the log-likelihood that these scores add to the other covariates."""
-        weighted = self.weight * scores
-        overlap = self.plain.sums(weighted)
-        information = weighted @ scores - overlap @ self.inverse @ overlap
+        overlap = self.by_level @ scores
+        information = self.weight @ scores**2 - overlap @ self.inverse @ overlap
         return float((scores @ self.residual) ** 2 / (max(information, 0) + LINEAR_PRECISION))
 
     def correlation(self, scores: FloatArray) -> FloatArray:
         """That of the t statistics of several scores, one in each row, if none has an effect."""
-        overlap = np.stack([self.plain.sums(self.weight * each) for each in scores])
-        covariance = np.stack([scores @ (self.weight * each) for each in scores])
-        covariance -= overlap @ self.inverse @ overlap.T
+        overlap = self.by_level @ scores.T
+        covariance = scores * self.weight @ scores.T - overlap.T @ self.inverse @ overlap
         spread = np.sqrt(np.maximum(np.diag(covariance), 0) + LINEAR_PRECISION)
         return covariance / np.outer(spread, spread)
 
@@ -106,16 +107,17 @@ def profile(search: Search, without: Estimate) -> Profiled:
     The likelihood has kinks and can have several peaks, so a grid comes first. Each round then
     searches the quadratic approximation at the best fit so far, and refits at the point it finds.
     """
-    point = _best_on_grid(search, _Surface(without, without.design))
-    fit = without.with_linear(search.scores(search.rule(point)))
+    pasts = search.pasts
+    point = _best_on_grid(search, _Surface(pasts, without, without.design))
+    fit = without.with_linear(search.scores(point)[pasts.of_row])
     grid_ratio = max(2 * (fit.penalised - without.penalised), 0.0)
     for number in range(MOST_ROUNDS if search.parameters else 0):
-        surface = _Surface(fit, without.design)
+        surface = _Surface(pasts, fit, without.design)
         moved = _climb(search, surface, point if number else _best_on_grid(search, surface))
-        scores = search.scores(search.rule(moved))
-        if surface.gain(scores) - surface.gain(search.scores(search.rule(point))) < LEAST_GAIN:
+        scores = search.scores(moved)
+        if surface.gain(scores) - surface.gain(search.scores(point)) < LEAST_GAIN:
             break
-        refit = fit.with_linear(scores)
+        refit = fit.with_linear(scores[pasts.of_row])
         if refit.penalised < fit.penalised:
             break
         point, fit = moved, refit
@@ -123,14 +125,14 @@ def profile(search: Search, without: Estimate) -> Profiled:
 
 
 def _best_on_grid(search: Search, surface: _Surface) -> FloatArray:
-    return max(search.grid, key=lambda point: surface.gain(search.scores(search.rule(point))))
+    return max(search.grid, key=lambda point: surface.gain(search.scores(point)))
 
 
 def _climb(search: Search, surface: _Surface, start: FloatArray) -> FloatArray:
     low, high = search.grid.min(axis=0), search.grid.max(axis=0)
     inwards = np.where(start > (low + high) / 2, -0.3, 0.3)
     found = optimize.minimize(
-        lambda point: -surface.gain(search.scores(search.rule(np.clip(point, low, high)))),
+        lambda point: -surface.gain(search.scores(np.clip(point, low, high))),
         start,
         method="Nelder-Mead",
         options={
@@ -154,10 +156,9 @@ def p_value(search: Search, without: Estimate, grid_ratio: float) -> float:
     bound = len(search.grid) * single
     if bound < NEGLIGIBLE or len(search.grid) == 1:
         return bound
-    scores = np.empty((len(search.grid), len(search.spell)))
-    for row, point in zip(scores, search.grid, strict=True):
-        row[:] = search.scores(search.rule(point))
-    values, vectors = linalg.eigh(_Surface(without, without.design).correlation(scores))
+    scores = np.stack([search.scores(point) for point in search.grid])
+    surface = _Surface(search.pasts, without, without.design)
+    values, vectors = linalg.eigh(surface.correlation(scores))
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     normals = generator(0, "score test").standard_normal((NULL_DRAWS, len(values))) @ root
     return float(np.clip(((normals**2).max(axis=1) >= grid_ratio).mean(), single, bound))

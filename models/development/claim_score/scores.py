@@ -1,5 +1,6 @@
 """The three claim scores: as SQL for the past, and as a compiled step for the future."""
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +18,7 @@ M1, M2, M3 = range(3)
 # The paper's epsilon, eta, kappa, nu and l.
 TALLIES = ("exposure", "paid", "idle", "frequency", "score")
 EXPOSURE, PAID, IDLE, FREQUENCY, SCORE = range(5)
+TALLY_COUNT = len(TALLIES)
 
 
 class Rule(Learned):
@@ -35,34 +37,66 @@ def with_scores(intervals: pl.DataFrame, rule: Rule, length: int) -> pl.DataFram
 
 @inlined
 def advance(
-    tallies: FloatArray, kind: Any, jump: Any, cap: Any, payments: Any, exposure: Any
+    tallies: FloatArray, row: Any, kind: Any, jump: Any, cap: Any, payments: Any, exposure: Any
 ) -> None:
-    """Bring the tallies past an interval, or the part of one, that had these payments."""
+    """Bring a row of tallies past an interval, or the part of one, that had these payments."""
     idle = exposure if payments == 0 else 0.0
-    tallies[EXPOSURE] += exposure
-    tallies[PAID] += payments
-    tallies[IDLE] += idle
-    tallies[FREQUENCY] += payments / exposure
+    tallies[row, EXPOSURE] += exposure
+    tallies[row, PAID] += payments
+    tallies[row, IDLE] += idle
+    tallies[row, FREQUENCY] += payments / exposure
     if kind == M1:
-        score = jump * tallies[PAID] / tallies[EXPOSURE] - tallies[IDLE]
+        score = jump * tallies[row, PAID] / tallies[row, EXPOSURE] - tallies[row, IDLE]
     elif kind == M2:
-        score = jump * tallies[FREQUENCY] - tallies[IDLE]
+        score = jump * tallies[row, FREQUENCY] - tallies[row, IDLE]
     else:
-        score = tallies[SCORE] + jump * payments / exposure - idle
-    tallies[SCORE] = min(score, cap)
+        score = tallies[row, SCORE] + jump * payments / exposure - idle
+    tallies[row, SCORE] = min(score, cap)
+
+
+@dataclass(frozen=True)
+class Pasts:
+    """The distinct histories that intervals begin with, as a tree.
+
+    Past 0 is empty. Each other is its `parent` and one more interval. `of_row` is each row's past.
+    There are far fewer pasts than rows, which makes it cheap to try hundreds of rules.
+    """
+
+    of_row: IntArray
+    parent: IntArray
+    payments: IntArray
+    exposure: FloatArray
+
+    @classmethod
+    def of(cls, intervals: pl.DataFrame, length: int) -> "Pasts":
+        """The pasts of the rows of `intervals.sql`, which are in order."""
+        payments, ticks = (intervals[n].to_numpy().astype(np.int64) for n in ("payments", "ticks"))
+        moves, move = np.unique(payments * (length + 1) + ticks, return_inverse=True)
+        goes_on = ~intervals["spell"].is_last_distinct().to_numpy()
+        rows = np.flatnonzero(intervals["spell"].is_first_distinct().to_numpy() & goes_on)
+        of_row, found, count = np.zeros(len(move), np.int64), [np.zeros(1, np.int64)], 1
+        while len(rows):
+            distinct, which = np.unique(of_row[rows] * len(moves) + move[rows], return_inverse=True)
+            of_row[rows + 1] = count + which
+            found.append(distinct)
+            rows, count = (rows + 1)[goes_on[rows + 1]], count + len(distinct)
+        parent, last = np.divmod(np.concatenate(found), len(moves))
+        return cls(of_row, parent, moves[last] // (length + 1), moves[last] % (length + 1) / length)
+
+    def scores(self, rule: Rule) -> FloatArray:
+        """The score that each past leads to."""
+        kind = KINDS.index(rule.kind)
+        return _replay(self.parent, self.payments, self.exposure, kind, rule.jump, rule.cap)
 
 
 @compiled
-def replay(
-    spell: IntArray, payments: IntArray, exposure: FloatArray, kind: int, jump: float, cap: float
+def _replay(
+    parent: IntArray, payments: IntArray, exposure: FloatArray, kind: int, jump: float, cap: float
 ) -> FloatArray:
-    """The score as each interval begins. The search for a jump and a cap asks for hundreds."""
-    scores, tallies = np.zeros(len(spell)), np.zeros(len(TALLIES))
-    for row in range(1, len(spell)):
-        if spell[row] == spell[row - 1]:
-            advance(tallies, kind, jump, cap, payments[row - 1], exposure[row - 1])
-            scores[row] = tallies[SCORE]
-        else:
-            for each in range(len(TALLIES)):
-                tallies[each] = 0.0
+    tallies, scores = np.zeros((len(parent), TALLY_COUNT)), np.zeros(len(parent))
+    for past in range(1, len(parent)):
+        for each in range(TALLY_COUNT):
+            tallies[past, each] = tallies[parent[past], each]
+        advance(tallies, past, kind, jump, cap, payments[past], exposure[past])
+        scores[past] = tallies[past, SCORE]
     return scores

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,7 @@ from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.development.claim_score import kernel
 from runoff.models.development.claim_score.basis import AGE
-from runoff.models.development.claim_score.closure import ClosureFit
+from runoff.models.development.claim_score.closure import SCORE_GROUPS, ClosureFit, score_term
 from runoff.models.development.claim_score.history import History
 from runoff.models.development.claim_score.payments import PaymentFit
 from runoff.models.development.claim_score.scores import KINDS, TALLIES, with_scores
@@ -53,46 +54,49 @@ class Fits:
         return design_columns([(name,) for name in levels], self.binnings, levels, rows)
 
 
+@dataclass(frozen=True)
+class _Draws:
+    """The draws of one part's parameters. A single draw is the estimate."""
+
+    count: int
+    seed: int
+    part: str
+
+    def of(self, regression: Regression, purpose: str) -> FloatArray:
+        if self.count == 1:
+            return regression.coefficients[None].copy()
+        return regression.draws(self.count, generator(self.seed, f"{self.part} {purpose}"))
+
+
 def build_program(
     fits: Fits, recipe: Recipe, simulation: Simulation, period: IntArray, to_units: FloatArray
 ) -> kernel.Program:
     """The model's tables. `period` is that of each tick from 0 on."""
-    draws = min(simulation.paths, MOST_DRAWS) if recipe.parameter_uncertainty else 1
     closure, binnings = fits.closure, fits.binnings
+    count = min(simulation.paths, MOST_DRAWS) if recipe.parameter_uncertainty else 1
+    draws = _Draws(count, simulation.seed, closure.part)
     size = int(term_offsets([(name,) for name in binnings], binnings)[-1])
-    steps = np.arange(closure.oldest // closure.clock.length + 2)
-    static = np.zeros((draws, 1 + 2 * len(fits.payments), size))
+    longest = max(closure.oldest, *(fit.window for fit in fits.payments))
+    steps = np.arange(longest // closure.clock.length + 2)
+    static = np.zeros((count, 1 + 2 * len(fits.payments), size))
     by_age, effect = np.zeros((*static.shape[:2], len(steps))), np.zeros(static.shape[:2])
     highest = np.zeros(static.shape[1])
 
-    def drawn(regression: Regression, purpose: str) -> FloatArray:
-        if draws == 1:
-            return regression.coefficients[None].copy()
-        return regression.draws(draws, generator(simulation.seed, f"{closure.part} {purpose}"))
-
-    log_hazard = np.full(len(kernel.LOG_TIMES), -700.0)
-    by_age[:, kernel.CLOSURE] = 1.0
+    hazard = np.zeros(len(kernel.LOG_TIMES))
     if delay := closure.delay:
-        static[:, kernel.CLOSURE] = drawn(delay, "closure")
-        hazard = cumulative_hazard(delay.distribution, delay.dispersion, kernel.LOG_TIMES)
-        log_hazard = np.log(np.maximum(hazard, 1e-300))
-    if balance := closure.balance:
-        effects = drawn(balance, "balance")[:, 1:]
-        # The delay's own draws already move the level, so these move only the shape.
-        shift = np.average(effects - balance.coefficients[1:], axis=1, weights=closure.actual)
-        effects += balance.coefficients[0] - shift[:, None]
-        by_age[:, kernel.CLOSURE] = np.exp(effects[:, _age_levels(balance, steps)])
-
+        static[:, kernel.CLOSURE] = draws.of(delay, "closure")
+        hazard += cumulative_hazard(delay.distribution, delay.dispersion, kernel.LOG_TIMES)
+    by_age[:, kernel.CLOSURE], score_edges, by_score = _closure_factors(fits, draws, steps)
     for number, fit in enumerate(fits.payments):
         parts = (fit.frequency, fit.frequency_balance), (fit.severity, (fit.severity_balance,))
-        for index, (regression, factors) in enumerate(parts, start=1 + 2 * number):
-            coefficients = drawn(regression, f"regression {index}")
-            coefficients[:, 0] -= regression.variance / 2 * (draws > 1)
-            ages = coefficients[:, size : regression.offsets[-1]] + np.log(factors)
+        for index, (regression, balance) in enumerate(parts, start=1 + 2 * number):
+            coefficients = draws.of(regression, f"regression {index}")
+            coefficients[:, 0] -= regression.variance / 2 * (count > 1)
+            ages = coefficients[:, size : regression.offsets[-1]] + np.log(balance)
             static[:, index] = coefficients[:, :size]
-            by_age[:, index] = ages[:, _age_levels(regression, steps)]
+            by_age[:, index] = ages[:, _ranges(regression, AGE).levels(steps)]
             effect[:, index] = coefficients[:, -1] * regression.has_linear
-            highest[index] = regression.highest + math.log(max(factors)) + HEADROOM
+            highest[index] = regression.highest + math.log(max(balance)) + HEADROOM
     streams = np.array([_stream(fit) for fit in fits.payments], kernel.STREAM)
     return kernel.Program(
         static=static,
@@ -101,7 +105,9 @@ def build_program(
         highest=highest,
         streams=streams,
         quantiles=np.stack([_amount_table(fit.severity) for fit in fits.payments]),
-        log_hazard=log_hazard,
+        log_hazard=np.log(np.maximum(hazard, 1e-300)),
+        score_edges=score_edges,
+        by_score=by_score,
         length=closure.clock.length,
         window=int(streams["window"].max()),
         updates_partly=recipe.claim_score.partial_interval == "update",
@@ -111,10 +117,29 @@ def build_program(
     )
 
 
-def _age_levels(regression: Regression, steps: IntArray) -> IntArray:
-    ages = regression.binnings[AGE]
-    assert isinstance(ages, Ranges)
-    return ages.levels(steps)
+def _closure_factors(
+    fits: Fits, draws: _Draws, steps: IntArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The logs of the factors on the hazard by age, the scores' edges, and the logs by score."""
+    edges = np.full((len(fits.payments), SCORE_GROUPS), np.inf)
+    by_score, factors = np.zeros((draws.count, *edges.shape)), fits.closure.factors
+    if factors is None:
+        return np.zeros((draws.count, len(steps))), edges, by_score
+    drawn = draws.of(factors, "factors")
+    # The delay's own draws already move the level, so these move only the shape.
+    drawn[:, 0] -= (drawn - factors.coefficients) @ fits.closure.shares
+    base, *effects = np.split(drawn, factors.offsets[:-1], axis=1)
+    by_term = {name: effect for (name,), effect in zip(factors.terms, effects, strict=True)}
+    for number, fit in enumerate(fits.payments):
+        if fit.rule:
+            term = score_term(fit.stream.name)
+            own = _ranges(factors, term).edges
+            edges[number, : len(own)], by_score[:, number, : len(own) + 1] = own, by_term[term]
+    return base + by_term[AGE][:, _ranges(factors, AGE).levels(steps)], edges, by_score
+
+
+def _ranges(regression: Regression, term: str) -> Ranges:
+    return cast(Ranges, regression.binnings[term])
 
 
 def _stream(fit: PaymentFit) -> tuple[float, ...]:
