@@ -27,7 +27,7 @@ class Delay(Learned):
 
     `prompt` are the masses, relative to their sum. `parameters` are the log of the Weibull's shape,
     the log of its hazard at 100 days times 100, and the logit of its share. No delay is as long as
-    `span`, the history that it was fitted on.
+    `span`, which is twice the history that it was fitted on.
     """
 
     prompt: StoredArray
@@ -91,7 +91,7 @@ def fit_delays(
 
     Each `period` of days has a rate of its own. The months are kept only if they lower the AIC.
     """
-    span = max(len(period), PROMPT_DAYS + 1)
+    span = 2 * max(len(period), PROMPT_DAYS)
     counts = np.bincount(delays, minlength=span).astype(np.float64)
     prompt = counts[:PROMPT_DAYS] + 1e-9
     late = (counts[PROMPT_DAYS:].sum() + 0.5) / (len(delays) + 1)

@@ -29,6 +29,7 @@ from runoff.models.simulation.streams import generator
 MOST_DRAWS = 200
 FEWEST_YEARS_FOR_SEASONS = 2
 NEGLIGIBLE_CLAIMS = 1e-4
+MOST_UNSEEN = 0.02
 MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
@@ -247,10 +248,10 @@ def _notes(snapshot: Snapshot, origins: _Origins, chances: FloatArray) -> tuple[
             "Some accidents fall on days that no policy covers, so the count model "
             '"thinned-poisson" does not use the policies\' exposure.'
         )
-    if chances[len(chances) // 2 :].sum() > 0.05:
+    if (beyond := chances[len(chances) // 2 :].sum()) > MOST_UNSEEN:
         notes.append(
-            f"Reporting is slow against the {len(chances):,} days of accidents on file, and no "
-            "longer delay is allowed for, so there may be more unreported claims than are counted."
+            f"The fitted reporting delay has {beyond:.0%} of claims wait longer than the whole "
+            "history on file. The number of unreported claims rests on the Weibull's form there."
         )
     if not origins.has_exposure and not origins.accidents[-1]:
         notes.append(

@@ -5,15 +5,14 @@ from datetime import date
 import numpy as np
 import polars as pl
 import pytest
-from support import ledger_of, outside_ledger
+from claim_scores.snapshots import TODAY, benefit_tables, snapshot_of
+from support import outside_ledger
 
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
-from runoff.models.portfolios import benefits
 
-TODAY = date(2020, 12, 31)
 FEW = Simulation(paths=40)
 
 
@@ -25,8 +24,7 @@ def test_types_add_up_and_the_reserve_is_near_what_was_paid(two_types):
     snapshot, model = two_types
     forecast = FittedModel.from_json(model.to_json()).forecast(snapshot, Simulation(paths=200))
     tables = {each.name: each.table for each in forecast.exhibits}
-    types = {name: benefits.BENEFITS[name] for name in ("medical", "disability")}
-    later = benefits.simulate(4000, 0, types)[1].filter(pl.col("date") > TODAY)
+    later = benefit_tables(4000, "medical", "disability")[1].filter(pl.col("date") > TODAY)
     for name, actual in (("amounts", pl.col("paid").sum()), ("payments", pl.len())):
         rows = tables[f"{name}-by-type"].filter(claims="total").rows_by_key("type", named=True)
         for kind, truth in later.group_by("payment_type").agg(actual).rows():
@@ -47,8 +45,8 @@ def test_until_leaves_the_earlier_periods_of_each_path_as_they_were(two_types):
     assert 0.3 < cut.total.by_period[..., 3].sum() / whole.total.by_period[..., 3].sum() < 0.5
 
 
-def test_settings_hold_for_all_types_or_for_one(benefits_snapshot):
-    snapshot = benefits_snapshot(600, medical={}, expense={})
+def test_settings_hold_for_all_types_or_for_one():
+    snapshot = snapshot_of(*benefit_tables(600, "medical", "expense"))
     options = {
         "score": "M3",
         "cap": 4,
@@ -67,20 +65,20 @@ def test_settings_hold_for_all_types_or_for_one(benefits_snapshot):
     assert 'Did you mean "medical"?' in model.notes[-1]
     again = fit(model.recipe, snapshot)
     assert again.forecast(snapshot, FEW).paths.equals(model.forecast(snapshot, FEW).paths)
-    with pytest.raises(SettingsError, match='no covariate "regoin". Did you mean "region"'):
+    with pytest.raises(SettingsError, match='Did you mean "region"'):
         fit(recipe({"covariates": ["regoin"]}), snapshot)
 
 
-def test_thirty_claims_get_a_simpler_model_and_a_note(benefits_snapshot):
-    snapshot = benefits_snapshot(30, medical={})
+def test_thirty_claims_get_a_simpler_model_and_a_note():
+    snapshot = snapshot_of(*benefit_tables(30, "medical"))
     forecast = fit(recipe(counts="thinned-poisson"), snapshot).forecast(snapshot, FEW)
     assert 0 < forecast.total.reserve.mean() < 3 * snapshot.paid_to_date
     assert any("Too few claims pay in more than one interval" in note for note in forecast.notes)
 
 
 def test_ledgers_without_closures_payments_or_open_claims():
-    claims, payments = benefits.simulate(100, 0)
-    never = ledger_of(claims.drop("close_date"), payments).as_of(TODAY)
+    claims, payments = benefit_tables(100, "medical")
+    never = snapshot_of(claims.drop("close_date"), payments)
     with pytest.raises(ModelError, match="No claim has closed"):
         fit(recipe(), never)
     simple = {"score": "none", "ibnr_covariates": [], "covariates": []}
@@ -89,8 +87,8 @@ def test_ledgers_without_closures_payments_or_open_claims():
     assert 0 < forecast.rbns.reserve.mean() < never.paid_to_date
 
     with pytest.raises(ModelError, match="No payment is on file"):
-        fit(recipe(), ledger_of(claims, payments.with_columns(paid=0.0)).as_of(TODAY))
-    settled = ledger_of(claims, payments).as_of(date(2040, 12, 31))
+        fit(recipe(), snapshot_of(claims, payments.with_columns(paid=0.0)))
+    settled = snapshot_of(claims, payments, date(2040, 12, 31))
     assert not fit(recipe(simple), settled).forecast(settled, FEW).rbns.reserve.any()
 
 

@@ -10,7 +10,7 @@ from runoff.models.portfolios import benefits
 
 
 def test_the_scenario_is_a_ledger_with_three_types_of_payment():
-    snapshot = generated_snapshot("accident-benefits")
+    snapshot = generated_snapshot("accident-benefits", 300)
     types = snapshot.transactions.filter(pl.col("paid") != 0)["payment_type"]
     assert set(types) == {"medical", "disability", "expense"}
     assert set(snapshot.covariates.columns) == set(benefits.COVARIATES)

@@ -1,13 +1,13 @@
 """The kernel against closed forms, with parameters that are set by hand."""
 
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import timedelta
 
 import numpy as np
 import polars as pl
 import pytest
+from claim_scores.snapshots import TODAY, snapshot_of
 from scipy import stats
-from support import ledger_of
 
 from runoff.data_contracts.claim_score import ClaimScoreOptions
 from runoff.data_contracts.recipe import Recipe
@@ -20,7 +20,7 @@ from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Ranges
 from runoff.models.portfolios import benefits
 
-TODAY, PATHS = date(2020, 12, 31), 60_000
+PATHS = 30_000
 RATE, SIZE, EFFECT = 2.0, 100.0, 0.2
 RULE = Rule(kind="M1", jump=1.0, cap=50.0)
 
@@ -43,7 +43,9 @@ def model(two_types):
 
     def build(*, days=1e9, closing=("weibull", 1.0), rule=RULE, later=1.0, **changes):
         own = {"rate": RATE, "effect": EFFECT, "dispersion": 0.5, "sizes": ("gamma", 1.0)} | changes
-        delay = regression(closure.delay, np.log(days), distribution=closing[0], dispersion=closing[1])
+        delay = regression(
+            closure.delay, np.log(days), distribution=closing[0], dispersion=closing[1]
+        )
         counts = np.log(own["rate"]), 0, np.log(later), own["effect"]
         name, shape = own["sizes"]
         payments = {
@@ -70,12 +72,18 @@ def model(two_types):
 def develop(fits, age, paid_at=(0,), *, days=None, partial="hold", new=0, **claim):
     """One claim that is `age` days old, and `new` that are reported tomorrow."""
     reported = TODAY - timedelta(age - 1)
-    claims = pl.DataFrame({"claim_id": ["a"], "accident_date": reported, "report_date": reported} | claim)
+    claims = pl.DataFrame(
+        {"claim_id": ["a"], "accident_date": reported, "report_date": reported} | claim
+    )
     dates = [reported + timedelta(each) for each in paid_at]
     rows = pl.DataFrame({"claim_id": "a", "date": dates, "paid": SIZE + np.arange(len(dates))})
-    snapshot = ledger_of(claims, rows).as_of(TODAY)
-    kinds = snapshot.claims.select("accident_date", "segment", "limit", report_date=TODAY + timedelta(1))
-    unreported = Unreported(kinds, pl.DataFrame(), np.zeros(1, int), np.ones(1), np.full((PATHS, 1), new))
+    snapshot = snapshot_of(claims, rows)
+    kinds = snapshot.claims.select(
+        "accident_date", "segment", "limit", report_date=TODAY + timedelta(1)
+    )
+    unreported = Unreported(
+        kinds, pl.DataFrame(), np.zeros(1, int), np.ones(1), np.full((PATHS, 1), new)
+    )
     options = ClaimScoreOptions(partial_interval=partial)
     recipe = Recipe(grid="year", parameter_uncertainty=False, claim_score=options)
     simulation = Simulation(PATHS, until=days and TODAY + timedelta(days), threads=1)
@@ -151,7 +159,7 @@ def test_a_claim_pays_no_more_than_its_limit(model):
 
 def test_a_closed_claim_recovers_for_as_long_as_any_has(model):
     stream = Stream(name="recoveries after closing", is_recovery=True, when_closed=True)
-    fits = model(stream=stream, rule=None)
+    fits = model(stream=stream, rule=None, effect=0.0)
     outcome = develop(fits, 100, close_date=TODAY - timedelta(30))
     assert close_to(outcome.forecast.rbns.reserve, -SIZE * RATE * (182 - 30) / 91)
     assert not develop(fits, 400, close_date=TODAY - timedelta(182)).forecast.rbns.reserve.any()

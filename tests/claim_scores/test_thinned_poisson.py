@@ -5,14 +5,13 @@ from datetime import date
 import numpy as np
 import polars as pl
 import pytest
-from support import ledger_of
+from claim_scores.snapshots import TODAY, snapshot_of
 
 from runoff.data_contracts.grid import MONTH, YEAR
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.counts import thinned_poisson
 from runoff.models.forecast import Simulation
 
-TODAY = date(2020, 12, 31)
 DAYS = np.arange(np.datetime64("2017-01-01"), np.datetime64("2021-01-01"))
 WINTER = np.isin(DAYS.astype("M8[M]").astype(int) % 12, (0, 1, 11))
 SHAPE, SCALE = 0.8, 200.0
@@ -38,7 +37,7 @@ def expected_unreported(daily):
 
 def counted(claims, policies=None, grid=YEAR, **ledger):
     paid = claims.head(1).select("claim_id", date="report_date", paid=1.0)
-    snapshot = ledger_of(claims, paid, policies, ledger=ledger).as_of(TODAY)
+    snapshot = snapshot_of(claims, paid, policies=policies, **ledger)
     fit = thinned_poisson.fit(Recipe(), snapshot, grid)
     return fit, fit.draw(Recipe(), snapshot, Simulation(paths=300))
 
@@ -54,7 +53,9 @@ def test_delay_season_and_count_are_recovered_despite_truncation(grid):
     totals = unreported.counts.sum(axis=1)
     assert totals.mean() == pytest.approx(expected_unreported(daily), rel=0.07)
     assert totals.var() > 1.5 * totals.mean()
-    assert unreported.claims["report_date"].min() > TODAY >= unreported.claims["accident_date"].max()
+    assert (
+        unreported.claims["report_date"].min() > TODAY >= unreported.claims["accident_date"].max()
+    )
     table = fit.exhibits()[0].table
     assert table["fitted"].sum() == pytest.approx(table["claims"].sum())
 
