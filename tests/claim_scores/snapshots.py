@@ -23,7 +23,9 @@ def snapshot_of(claims, payments, today=TODAY, **fields):
         events.append(claims.select("claim", date="close_date", paid=0.0, is_open=False))
     events = pl.concat(events, how="diagonal").with_columns(is_opening_balance=False)
     return Ledger(
-        _in_schema(claims.with_columns(known_from="report_date", segment=pl.lit("all")), CLAIM_SCHEMA),
+        _in_schema(
+            claims.with_columns(known_from="report_date", segment=pl.lit("all")), CLAIM_SCHEMA
+        ),
         claims.drop(*CLAIM_SCHEMA, "close_date", strict=False),
         _in_schema(events, TRANSACTION_SCHEMA).sort("claim", "date", "is_open", "paid"),
         **fields,

@@ -107,7 +107,8 @@ def fit_closure(
             f"With so few closed claims ({closures.count}), the shape of the closure delay is not "
             "estimated but set to 1, and the range is a rough guide."
         )
-    factors, shares = None, np.zeros(0)
+    factors = None
+    shares: FloatArray = np.zeros(0)
     if recipe.claim_score.closure_factors:
         factors, shares = _factors(closures, fit, streams)
     tried = DISTRIBUTIONS if recipe.diagnostics and part == "rbns" else (name,)
