@@ -14,6 +14,9 @@ def command(
     as_of: Annotated[date, date_option("--as-of", "The valuation date.")],
     out: options.Out,
     counts: options.Counts = None,
+    model: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A recipe.toml, as `runoff tune` writes.")
+    ] = None,
     grid: Annotated[
         str | None, typer.Option(metavar="LENGTH", help="month, quarter or year, for the tables.")
     ] = None,
@@ -29,7 +32,9 @@ def command(
     from runoff.tasks.options import with_options
     from runoff.tasks.reports.terminal import say
 
-    settings = with_options(load_settings(ledger), counts=counts, grid=grid, paths=paths, seed=seed)
+    settings = with_options(
+        load_settings(ledger), model=model, counts=counts, grid=grid, paths=paths, seed=seed
+    )
     check_replaceable(out, COUNT_FILES)
     result = flow.runner(tracked=not untracked)(settings, as_of, out)
     say(summary_text(result.summary))

@@ -48,7 +48,9 @@ def command(
     )
     effort = Effort(folds, trials, settings.simulation.seed)
     check_replaceable(out, TUNING_FILES)
-    say(tune.runner(tracked=not untracked)(settings, as_of, out, effort, only or ()).summary())
+    tuned = tune.runner(tracked=not untracked)(settings, as_of, out, effort, only or ())
+    say(tuned.summary())
     say(f"Report: {out.resolve() / 'report.html'}")
-    words = [ledger, "--as-of", as_of, "--model", out / "recipe.toml", "--out", "reserve"]
-    say(f"Next: runoff reserve {shlex.join(map(str, words))}")
+    verb = "counts" if [each.name for each in tuned.searches] == ["counts"] else "reserve"
+    words = [ledger, "--as-of", as_of, "--model", out / "recipe.toml", "--out", verb]
+    say(f"Next: runoff {verb} {shlex.join(map(str, words))}")

@@ -97,6 +97,9 @@ def plan_tuning(
     modules = (
         [method(recipe.name), count_model(recipe.counts)] if recipe.name in CLAIM_MODELS else []
     )
+    if not (snapshot.transactions["paid"] != 0).any():
+        # Claims without payments still have delays. If those offer nothing, the model says why.
+        modules = [each for each in modules[1:] if hasattr(each, "tuning")] or modules
     searches: list[Search] = []
     notes: list[str] = []
     for module in modules:

@@ -5,8 +5,15 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.counts.reverse import splines
 from runoff.models.counts.reverse.model import ReverseCounts, fit_with
+from runoff.models.counts.reverse.tuning import tune_cox
+from runoff.models.tuning.search import Effort, Tuning
 
 
 def fit(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> ReverseCounts:
     """Learn how claims are reported."""
     return fit_with(splines.learn, recipe, snapshot, grid)
+
+
+def tuning(recipe: Recipe, snapshot: Snapshot, effort: Effort) -> Tuning:
+    """The search that `runoff tune` makes."""
+    return tune_cox(recipe, snapshot, effort)

@@ -25,6 +25,8 @@ from runoff.models.exhibit import Exhibit
 from runoff.models.features.traits import traits_of
 from runoff.models.forecast import Simulation
 
+Learner = Callable[[ReverseHazards, Sample], AnyRisk]
+
 MOST_CHECKED_ORIGINS = 60
 FEWEST_EXPECTED = 1.0
 
@@ -135,7 +137,7 @@ class ReverseCounts(CountFit):
 
 
 def fit_with(
-    learn: Callable[[ReverseHazards, Sample], AnyRisk],
+    learn: Learner,
     recipe: Recipe,
     snapshot: Snapshot,
     grid: Grid,
@@ -148,7 +150,7 @@ def fit_with(
         resolution=str(sample.resolution),
         pooling=recipe.reverse.pooling,
         hazard=hazard,
-        measures=losses(sample, hazard),
+        measures=_losses(sample, hazard),
         notes=sample.notes,
     )
     return _checked(model, snapshot, recipe.diagnostics) if hazard.longest else model
@@ -180,15 +182,22 @@ def _checked(model: ReverseCounts, snapshot: Snapshot, diagnostics: bool) -> Rev
     return model.model_copy(update={"dispersion": dispersion, "check": check})
 
 
-def losses(sample: Sample, hazard: Hazard) -> dict[str, float]:
+def _losses(sample: Sample, hazard: Hazard) -> dict[str, float]:
     """Minus the log-likelihood a report: in sample, held out, and held out with no covariates."""
-    log_risks = np.log(hazard.risks(sample.matrix))
-    measures = {"loss": sample.whole.loss(log_risks[0]) / max(sample.whole.events, 1)}
-    if events := sum(fold.held_out.events for fold in sample.folds):
-        pairs = list(zip(sample.folds, log_risks[1:], strict=True))
-        measures["held_out_loss"] = sum(f.held_out.loss(x) for f, x in pairs) / events
-        measures["held_out_loss_plain"] = sum(f.held_out.loss(0 * x) for f, x in pairs) / events
+    log_risk = np.log(hazard.risks(sample.matrix)[0])
+    measures = {"loss": sample.whole.loss(log_risk) / max(sample.whole.events, 1)}
+    if hazard.risk:
+        measures["held_out_loss"] = held_out_losses(sample, hazard).mean()
+        measures["held_out_loss_plain"] = held_out_losses(sample, Hazard.of(sample, None)).mean()
     return measures
+
+
+def held_out_losses(sample: Sample, hazard: Hazard) -> FloatArray:
+    """Each fold's loss under the version that did not see it, over the mean number of reports."""
+    log_risks, folds = np.log(hazard.risks(sample.matrix)), sample.folds
+    unseen = log_risks[1:] if hazard.risk else log_risks.repeat(len(folds), axis=0)
+    losses = [fold.held_out.loss(own) for fold, own in zip(folds, unseen, strict=True)]
+    return np.array(losses) / max(np.mean([fold.held_out.events for fold in folds]), 1)
 
 
 def _checking_grid(snapshot: Snapshot, resolution: Grid) -> Grid:

@@ -66,7 +66,9 @@ def clocks(claims: pl.DataFrame, resolution: Grid, as_of: date) -> tuple[IntArra
     return age, np.maximum(age + resolution.period_of(as_of, claims["report_date"].to_numpy()), 0)
 
 
-def build_sample(settings: ReverseHazards, snapshot: Snapshot) -> Sample:
+def build_sample(
+    settings: ReverseHazards, snapshot: Snapshot, folds: int = FOLDS, seed: int = 0
+) -> Sample:
     """The claims of the accident dates that are wholly on file, dealt into folds at random."""
     resolution = Grid.parse(settings.resolution) if settings.resolution else _resolution(snapshot)
     age, delay = clocks(snapshot.claims, resolution, snapshot.as_of)
@@ -98,13 +100,13 @@ def build_sample(settings: ReverseHazards, snapshot: Snapshot) -> Sample:
     def risk_sets(claims: np.ndarray | slice) -> RiskSets:
         return RiskSets.of(row[claims], delay[claims], age[first], longest)
 
-    fold = generator(0, "reverse folds").permutation(len(kept)) % FOLDS
+    fold = generator(seed, "reverse folds").permutation(len(kept)) % folds
     return Sample(
         resolution,
         features,
         matrix[first],
         risk_sets(slice(None)),
-        tuple(Fold(risk_sets(fold != k), risk_sets(fold == k)) for k in range(FOLDS) if features),
+        tuple(Fold(risk_sets(fold != k), risk_sets(fold == k)) for k in range(folds)),
         tuple(notes),
     )
 
