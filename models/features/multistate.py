@@ -139,7 +139,10 @@ def first_rows(timeline: Timeline, claims: pl.DataFrame) -> pl.DataFrame:
     )
     stays = stays.with_columns(
         *(pl.lit(None, pl.Int32).alias(name) for name in ("paid_in", "last_wait", "left_in")),
-        *(pl.lit(None, pl.Float64).alias(name) for name in ("last_payment", "exit_paid")),
+        *(
+            pl.lit(None, pl.Float64).alias(name)
+            for name in ("last_payment", "largest_jump", "exit_paid")
+        ),
         is_open=True,
         exit_flips=False,
         cumulative_paid=0.0,

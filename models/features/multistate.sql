@@ -16,10 +16,10 @@ SELECT
     development - paid_in AS time_since_payment,
     last_payment,
     CASE WHEN state > 0 THEN cumulative_paid END AS cumulative_paid,
-    CASE WHEN cumulative_paid > 0 THEN last_payment / cumulative_paid END AS last_share,
+    largest_jump,
     last_wait,
     CASE WHEN development = left_in THEN exit_paid ELSE 0 END AS paid,
-    (
-        CASE WHEN development = left_in THEN (exit_paid <> 0)::INTEGER + 2 * exit_flips::INTEGER ELSE 0 END
-    )::TINYINT AS transition
+    CASE
+        WHEN development = left_in THEN (exit_paid <> 0)::TINYINT + 2 * exit_flips::TINYINT ELSE 0
+    END AS transition
 FROM periods

@@ -28,7 +28,10 @@ balances AS MATERIALIZED (
 
 -- A payment is recorded once the balance is more than $least from the one last recorded.
 records AS (
-    SELECT claim, number, CASE WHEN is_certain OR abs(booked) > $least THEN booked ELSE 0 END AS recorded
+    SELECT
+        claim,
+        number,
+        CASE WHEN is_certain OR abs(booked) > $least THEN booked ELSE 0 END AS recorded
     FROM balances
     WHERE is_certain OR number = 1
     UNION ALL
@@ -66,6 +69,7 @@ stays AS (
         period AS entered,
         is_open,
         recorded,
+        paid,
         count(nullif(paid, 0)) OVER so_far AS state,
         last_value(
             CASE WHEN paid = 0 THEN NULL WHEN is_opening_balance THEN 0 ELSE paid END IGNORE NULLS
@@ -87,6 +91,10 @@ SELECT
     last_paid * $unit AS last_payment,
     recorded * $unit AS cumulative_paid,
     paid_in - coalesce(max(paid_in) OVER earlier_states, 0) AS last_wait,
+    -- The most that any payment has been, as a multiple of the average of those before it.
+    max(
+        CASE WHEN paid > 0 AND recorded > paid THEN paid::DOUBLE * (state - 1) / (recorded - paid) END
+    ) OVER (PARTITION BY claim ORDER BY entered ROWS UNBOUNDED PRECEDING) AS largest_jump,
     left_in,
     exit_paid * $unit AS exit_paid,
     exit_flips

@@ -10,7 +10,8 @@ from runoff.models.arrays import FloatArray
 from runoff.models.component import Learned
 
 FEWEST_IN_TAIL = 15
-LARGEST_TAIL_SHARE = 0.1
+# Covariates cannot tell a tail's amounts apart, so it takes no more than these shares.
+SHARE_OF_COUNT, SHARE_OF_AMOUNT = 0.1, 0.25
 MOST_GAPS = 20_000
 LEAST_SHAPE = -0.4
 
@@ -71,7 +72,7 @@ def mean_excess(amounts: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray
 
 
 def mean_excess_threshold(amounts: FloatArray) -> float | None:
-    """The amount, in the top tenth, beyond which the mean excess is nearest to a straight line.
+    """The high amount beyond which the mean excess is nearest to a straight line.
 
     Points are weighted by their precision (Langousis, Mamalakis, Puliga and Deidda 2016).
     """
@@ -79,7 +80,9 @@ def mean_excess_threshold(amounts: FloatArray) -> float | None:
     usable = np.flatnonzero(above >= FEWEST_IN_TAIL)
     if usable.size == 0:
         return None
-    high = usable[above[usable] <= LARGEST_TAIL_SHARE * len(amounts)]
+    is_small = above * (level + excess) <= SHARE_OF_AMOUNT * amounts.sum()
+    is_high = (above <= SHARE_OF_COUNT * len(amounts)) & (is_small | (above <= 2 * FEWEST_IN_TAIL))
+    high = usable[is_high[usable]]
     starts = high[high <= usable[-1] - 2 * FEWEST_IN_TAIL]
     if starts.size == 0:
         return float(level[high[0] if high.size else usable[-1]])

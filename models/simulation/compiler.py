@@ -52,6 +52,13 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(function, **options))
 
 
+def stage(function: Function) -> Function:
+    """A large part of one kernel. Python cannot call it, which saves much of the compiling."""
+    options: dict[str, Any] = {"forceinline": True, "error_model": "numpy", "_nrt": False}
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(function, **options))
+
+
 @inlined
 def fill(array: Any, count: int, value: float) -> None:
     """`array[:count] = value`, as a loop that the compiler can vectorise."""

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
-from runoff.models.simulation.compiler import inlined, kernel
+from runoff.models.simulation.compiler import inlined, kernel, stage
 from runoff.models.simulation.engine import Batch, Totals
 from runoff.models.simulation.streams import Keys, bits, exp, log, uniform
 from runoff.models.simulation.trees import Forest, margins
@@ -19,15 +19,15 @@ from runoff.models.simulation.trees import Forest, margins
 DYNAMIC = (
     *("time_in_state", "development", "time_since_payment"),
     *("last_wait", "state", "terminal"),
-    *("last_payment", "cumulative_paid", "last_share"),
+    *("last_payment", "cumulative_paid", "largest_jump"),
 )
-IN_STATE, DEVELOPMENT, SINCE, WAIT, STATE, TERMINAL, LAST, CUMULATIVE, SHARE = range(9)
+IN_STATE, DEVELOPMENT, SINCE, WAIT, STATE, TERMINAL, LAST, CUMULATIVE, JUMP = range(9)
 CLOCKS, COUNTS, FEATURES = 3, 6, 9
 DIRECTIONS = 4
 PAYS, FLIPS = 1, 2
 NEVER = 2**30
 # What a lane draws at each transition.
-_OUTLASTS, _EXIT, _DAY, _BIN, _AMOUNT, _DRAWS = range(6)
+_OUTLASTS, _EXIT, _DAY, _BIN, _AMOUNT, _ENDS, _DRAWS = range(7)
 _REMEMBERED = 2**15
 
 
@@ -74,6 +74,8 @@ class Program(NamedTuple):
     max_time_open: int
     max_development: int
     reopening_window: int
+    last_state: int  # From here on, a payment closes its claim with at least this chance:
+    closing_share: float
 
 
 class Population(NamedTuple):
@@ -86,12 +88,13 @@ class Population(NamedTuple):
     time_rows: IntArray  # claims by models by static features
     payment_rows: IntArray
     headroom: FloatArray  # what may still be paid under the claim's limit, in units
+    horizon: IntArray  # how many future periods count
     segment: IntArray
     year: IntArray
 
 
 class Scratch(NamedTuple):
-    """Working space. `forced` counts the lanes that each of the two caps made move."""
+    """Working space. `forced` counts the lanes that each of the three caps made move."""
 
     values: FloatArray
     codes: IntArray
@@ -116,7 +119,7 @@ def make_scratch(program: Program, population: Population) -> Scratch:
         levels=np.zeros(program.booster_columns.shape[1]),
         known_keys=np.zeros(remembered, np.uint64),
         known_factors=np.zeros((remembered, DIRECTIONS)),
-        forced=np.zeros(2, np.int64),
+        forced=np.zeros(3, np.int64),
     )
 
 
@@ -126,29 +129,30 @@ def advance(values: FloatArray, pays: Any, amount: Any) -> None:
     values[IN_STATE] = 1.0
     values[DEVELOPMENT] += 1.0
     if pays:
+        if values[CUMULATIVE] > 0:
+            values[JUMP] = max(values[JUMP], amount * values[STATE] / values[CUMULATIVE])
         values[WAIT], values[SINCE], values[LAST] = values[SINCE], 0.0, amount
         values[CUMULATIVE] += amount
-        values[SHARE] = amount / values[CUMULATIVE] if values[CUMULATIVE] > 0 else 0.0
         values[STATE] += 1.0
     values[SINCE] += 1.0
 
 
-@inlined
+@stage
 def _code_amounts(edges: FloatArray, values: FloatArray, codes: IntArray) -> None:
     """Three binary searches side by side, without branches."""
-    last, cumulative, share = values[LAST], values[CUMULATIVE], values[SHARE]
+    last, cumulative, jump = values[LAST], values[CUMULATIVE], values[JUMP]
     one = np.uint64(1)
     a = b = c = np.uint64(0)
     step = np.uint64(edges.shape[1]) >> one
     while step:
         a += step * np.uint64(last > edges[0, a + step - one])
         b += step * np.uint64(cumulative > edges[1, b + step - one])
-        c += step * np.uint64(share > edges[2, c + step - one])
+        c += step * np.uint64(jump > edges[2, c + step - one])
         step >>= one
-    codes[LAST], codes[CUMULATIVE], codes[SHARE] = a, b, c
+    codes[LAST], codes[CUMULATIVE], codes[JUMP] = a, b, c
 
 
-@inlined
+@stage
 def _find_rows(regressions: Regressions, is_open: Any, static: IntArray, scratch: Scratch) -> Any:
     """Put each feature's row of effects in the scratch space, and return the lane's model."""
     closed, top = len(regressions.rows) - 1, regressions.rows.shape[2] - 1
@@ -162,12 +166,12 @@ def _find_rows(regressions: Regressions, is_open: Any, static: IntArray, scratch
     return model
 
 
-@inlined
+@stage
 def _factor(error: Any) -> Any:
     return 1e-9 if error <= -1 else 2.0 if error > 1 else 1.0 + error
 
 
-@kernel
+@stage
 def _tree_factors(forest: Forest, booster: int, columns: IntArray, scratch: Scratch) -> int:
     """The row of `known_factors` with the trees' odds at these levels. Lanes often meet again."""
     key = np.uint64(booster)
@@ -184,13 +188,14 @@ def _tree_factors(forest: Forest, booster: int, columns: IntArray, scratch: Scra
     return slot
 
 
-@inlined
+@stage
 def _next_transition(
     program: Program,
     static: IntArray,
     version: Any,
     is_open: Any,
     begins: Any,
+    periods: Any,
     outlasts: Any,
     pick: Any,
     scratch: Scratch,
@@ -210,7 +215,7 @@ def _next_transition(
         pay, flip, both = pay * effects[row, 1], flip * effects[row, 2], both * effects[row, 3]
         x, y, z = x + errors[row, 1], y + errors[row, 2], z + errors[row, 3]
     in_state, development = int(values[IN_STATE]), int(values[DEVELOPMENT])
-    in_sight = min(len(program.weight) - int(begins) + 1, program.max_development + 1 - development)
+    in_sight = min(periods - int(begins) + 1, program.max_development + 1 - development)
     to_leave, to_close = program.max_time_in_state - in_state, program.max_time_open - development
     if not is_open:
         in_sight, to_leave, to_close = (
@@ -250,7 +255,7 @@ def _next_transition(
     return 0, waited, 0
 
 
-@inlined
+@stage
 def _payment(
     program: Program,
     static: IntArray,
@@ -306,13 +311,13 @@ def _payment(
     return side * (tail[0] + tail[1] * excess)
 
 
-@inlined
+@stage
 def _count_open(totals: Totals, periods: Any, period: Any, path: Any, change: Any) -> None:
     for moment in range(max(period - periods + 2, 0), 2):
         totals.open_claims[moment, path] += change
 
 
-@inlined
+@stage
 def _develop_lane(
     program: Program,
     population: Population,
@@ -323,7 +328,7 @@ def _develop_lane(
     scratch: Scratch,
 ) -> Any:
     """One claim's future on one path. Returns what it pays, in units."""
-    periods, values = len(program.weight), scratch.values
+    periods, values = population.horizon[row], scratch.values
     version = path % np.uint32(len(program.time.errors))
     for feature in range(FEATURES):
         values[feature] = population.values[row, feature]
@@ -333,8 +338,9 @@ def _develop_lane(
     while is_open or program.reopening_window > 0:
         _code_amounts(program.edges, values, scratch.codes)
         outlasts, pick = 1 / uniform(key, counter + _OUTLASTS), uniform(key, counter + _EXIT)
+        static = population.time_rows[row]
         code, waited, forced = _next_transition(
-            program, population.time_rows[row], version, is_open, begins, outlasts, pick, scratch
+            program, static, version, is_open, begins, periods, outlasts, pick, scratch
         )
         # A claim's own period straddles two of the calendar's, so the day is drawn too.
         start, begins = max(begins + waited, 0.0), begins + waited + 1
@@ -343,6 +349,9 @@ def _develop_lane(
             break
         for clock in range(CLOCKS):
             values[clock] += waited
+        ends = uniform(key, counter + _ENDS) < program.closing_share
+        if values[STATE] >= program.last_state and is_open and code == PAYS and ends:
+            code, forced = PAYS + FLIPS, forced | 4
         ends_open, amount = is_open != (code >= FLIPS), 0.0
         if code & PAYS:
             values[TERMINAL] = not ends_open
@@ -358,8 +367,8 @@ def _develop_lane(
             _count_open(totals, periods, period, path, 1 if ends_open else -1)
         advance(values, code & PAYS, amount)
         is_open, counter, caps = ends_open, counter + _DRAWS, caps | forced
-    scratch.forced[0] += caps & 1
-    scratch.forced[1] += caps >> 1
+    for cap in range(len(scratch.forced)):
+        scratch.forced[cap] += (caps >> cap) & 1
     return total
 
 

@@ -52,7 +52,7 @@ def with_covariates(
     first_begins = timeline.begins(claims, np.ones(1, np.int64))
     return rows.with_columns(
         *(column.gather(claim).alias(ledger_name(column.name)) for column in covariates),
-        pl.col("last_payment", "cumulative_paid", "last_share", "last_wait").fill_null(0),
+        pl.col("last_payment", "cumulative_paid", "largest_jump", "last_wait").fill_null(0),
         pl.col("time_since_payment").fill_null(pl.col("development")),
         terminal=pl.col("is_open") == (pl.col("transition") >= 2),
         first_exposure=timeline.grid.share_left(timeline.snapshot.as_of, reported)[claim],

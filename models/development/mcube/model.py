@@ -16,14 +16,14 @@ from runoff.data_contracts.recipe import Recipe
 from runoff.models.component import Component, Plan
 from runoff.models.counts.catalogue import count_model
 from runoff.models.counts.unreported import CountFit, Unreported
-from runoff.models.development.mcube.components import PaymentFit, TimeFit, fit_payments, fit_time
 from runoff.models.development.mcube.covariates import complete_covariates, with_covariates
+from runoff.models.development.mcube.development import DevelopmentFit, fit_development
 from runoff.models.development.mcube.program import (
-    Models,
     Runner,
     compile_program,
     make_population,
 )
+from runoff.models.development.mcube.replay import LONGEST_RUN_OFF_YEARS
 from runoff.models.development.mcube.reporting import ReportingFit, fit_reporting
 from runoff.models.development.mcube.states import paying
 from runoff.models.features import multistate
@@ -31,14 +31,14 @@ from runoff.models.features.grain import choose_grid, grid_notes, recording_mont
 from runoff.models.features.multistate import Timeline
 from runoff.models.forecast import Forecast, Future, Groups, Simulation
 from runoff.models.simulation import engine
-from runoff.models.simulation.multistate import FLIPS
+from runoff.models.simulation.multistate import FLIPS, NEVER
 
 PAPER_GRID = Grid(30, "day")
-LONGEST_RUN_OFF_YEARS = 60
+NOTABLE_SHARE = 0.001
 
 
 def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
-    """Build the rows of table 2, and plan the fits of counts, reporting, time and payments."""
+    """Build the rows of table 2, and plan the fits of counts, reporting and development."""
     recipe = complete(recipe, snapshot)
     timeline = timeline_of(recipe, snapshot)
     past = training_rows(recipe, timeline)
@@ -48,8 +48,7 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     fits: dict[str, Callable[[], Component]] = {
         "counts": partial(counts.fit, _on_grid(recipe, str(count_grid)), snapshot, count_grid),
         "reporting": partial(fit_reporting, recipe, timeline, count_grid),
-        "time": partial(fit_time, recipe, past),
-        "payments": partial(fit_payments, recipe, past),
+        "development": partial(fit_development, recipe, timeline, past),
     }
     return Plan(recipe, fits, grid_notes(snapshot, timeline.grid))
 
@@ -102,21 +101,15 @@ def forecast(
         Future.of(snapshot, timeline.grid, periods, simulation.until),
         Groups.of(snapshot),
     )
-    models = models_of(components)
-    developer = prepare(recipe, models, timeline, unreported, groups, future, simulation)
+    development = cast(DevelopmentFit, components["development"])
+    developer = prepare(recipe, development, timeline, unreported, groups, future, simulation)
     result = engine.simulate(developer, snapshot, unreported, groups, future, simulation)
     return replace(result, notes=_notes(recipe, result, developer, simulation))
 
 
-def models_of(components: Mapping[str, Component]) -> Models:
-    """The state models among a fit's components."""
-    time, payments = cast(TimeFit, components["time"]), cast(PaymentFit, components["payments"])
-    return Models(time.states, payments.states, time.reopening_window)
-
-
 def prepare(
     recipe: Recipe,
-    models: Models,
+    development: DevelopmentFit,
     timeline: Timeline,
     unreported: Unreported,
     groups: Groups,
@@ -125,7 +118,7 @@ def prepare(
 ) -> engine.Developer:
     """The kernel, with its tables and the claims' starting states."""
     snapshot, new = timeline.snapshot, unreported.claims.with_columns(paid_to_date=pl.lit(0.0))
-    stays = multistate.build_stays(timeline, recipe.mcube.min_payment)
+    models, stays = development.models, multistate.build_stays(timeline, recipe.mcube.min_payment)
     reported = multistate.present_rows(timeline, stays).filter(
         pl.col("is_open") | (pl.col("time_in_state") <= models.reopening_window)
     )
@@ -142,9 +135,13 @@ def prepare(
     largest = float(np.abs(snapshot.transactions["restated"].to_numpy()).max(initial=0))
     unit = engine.unit_for(largest * future.weight.max())
     headroom = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).to_numpy() / unit
+    # Every future period takes the level of the latest one seen.
+    rows = rows.with_columns(calendar_period=pl.lit(NEVER))
+    weight = future.weight * development.balance.factors(len(future.weight))
+    segment, year = groups.locate(claims)
     runner = Runner(
-        compile_program(recipe, models, future.weight, unit, simulation.paths, simulation.seed),
-        make_population(models, rows, headroom, *groups.locate(claims)),
+        compile_program(recipe, models, weight, unit, simulation.paths, simulation.seed),
+        make_population(models, rows, headroom, len(weight))._replace(segment=segment, year=year),
     )
     return engine.Developer(runner, reported["claim"].to_numpy().astype(np.int64), unit)
 
@@ -176,12 +173,18 @@ def _notes(
     settings, runner, notes = recipe.mcube, cast(Runner, developer.develop), []
     new = 0 if result.ibnr_count is None else result.ibnr_count.sum()
     lanes = runner.population.is_open[: len(developer.live)].sum() * simulation.paths + new
-    for name, forced in zip(("max_time_in_state", "max_time_open"), runner.forced, strict=True):
+    *shares, endless = runner.forced / max(lanes, 1)
+    for name, share in zip(("max_time_in_state", "max_time_open"), shares, strict=True):
         if cap := getattr(settings, name):
             notes.append(
-                f"{name} = {cap} forced a transition in {forced / max(lanes, 1):.2%} of the "
-                "simulated claims. Forcing biases the reserve."
+                f"{name} = {cap} forced a transition in {share:.2%} of the simulated claims. "
+                "Forcing biases the reserve."
             )
+    if endless >= NOTABLE_SHARE:
+        notes.append(
+            f"Of the simulated claims, {endless:.1%} ran to twice as many payments as any on file "
+            "has had, and were then closed at the average rate."
+        )
     if settings.payments == "mean":
         notes.append("Each payment is its mixture's mean, so the ranges are too narrow.")
     still_open = 0.0 if result.total.open_claims is None else result.total.open_claims.mean()

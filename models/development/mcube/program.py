@@ -11,6 +11,7 @@ import polars as pl
 
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.component import Learned
 from runoff.models.development.mcube.covariates import levels_of
 from runoff.models.development.mcube.states import CLOSED, PaymentModel, StateModel, TimeModel
 from runoff.models.learners.binning import Ranges
@@ -24,13 +25,19 @@ from runoff.models.simulation.trees import flatten
 State = TypeVar("State", bound=StateModel)
 
 
-@dataclass(frozen=True)
-class Models:
-    """The state models in order, and for how many periods a closed claim may move again."""
+class Models(Learned):
+    """The state models in order.
 
-    time: Sequence[TimeModel]
-    payment: Sequence[PaymentModel]
+    A closed claim may move again for `reopening_window` periods. Regressions can lead a path into
+    histories unlike any on file, from which they never close it. So from `last_state` on, a
+    payment is the last with a chance of at least `closing_share`.
+    """
+
+    time: tuple[TimeModel, ...]
+    payment: tuple[PaymentModel, ...]
     reopening_window: int
+    last_state: int
+    closing_share: float
 
     @property
     def regressions(self) -> list[Multinomial]:
@@ -49,7 +56,7 @@ class Runner:
 
     program: multistate.Program
     population: multistate.Population
-    forced: IntArray = field(default_factory=lambda: np.zeros(2, np.int64))
+    forced: IntArray = field(default_factory=lambda: np.zeros(3, np.int64))
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __call__(self, batch: engine.Batch, totals: engine.Totals) -> None:
@@ -90,15 +97,16 @@ def compile_program(
         max_time_open=settings.max_time_open or NEVER,
         max_development=recipe.max_development or NEVER,
         reopening_window=models.reopening_window,
+        last_state=models.last_state,
+        closing_share=models.closing_share,
     )
 
 
 def make_population(
-    models: Models, rows: pl.DataFrame, headroom: FloatArray, segment: IntArray, year: IntArray
+    models: Models, rows: pl.DataFrame, headroom: FloatArray, horizon: IntArray | int
 ) -> multistate.Population:
-    """The claims in these rows, which have their covariates, `begins` and `carried`."""
-    # Every future period takes the level of the latest one seen.
-    rows, static = rows.with_columns(calendar_period=pl.lit(NEVER)), models.static
+    """The claims in these rows, with their covariates, `begins` and `carried`, all in one group."""
+    static = models.static
 
     def static_rows(states: Sequence[StateModel]) -> IntArray:
         table = np.zeros((rows.height, len(states), len(static)), np.uint32)
@@ -116,8 +124,9 @@ def make_population(
         time_rows=static_rows(_with_closed(models.time)),
         payment_rows=static_rows(_with_closed(models.payment)),
         headroom=np.floor(np.clip(headroom, 0, 2.0**52)),
-        segment=segment,
-        year=year,
+        horizon=np.full(rows.height, horizon, np.int64),
+        segment=np.zeros(rows.height, np.int64),
+        year=np.zeros(rows.height, np.int64),
     )
 
 

@@ -1,7 +1,7 @@
 """One state's time model and payment model, and which states have a model of their own."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -34,13 +34,17 @@ class StateModel(Learned):
     regression: Multinomial
     remarks: tuple[str, ...]
 
-    def margins(self, rows: pl.DataFrame) -> FloatArray:
+    def levels(self, rows: pl.DataFrame) -> dict[str, IntArray]:
+        """Each row's level of each covariate in use."""
+        return levels_of(rows, self.regression.binnings)
+
+    def margins(self, levels: Mapping[str, IntArray], rows: int) -> FloatArray:
         """The log-odds of each class that occurred."""
-        return self.regression.margins(levels_of(rows, self.regression.binnings), rows.height)
+        return self.regression.margins(levels, rows)
 
     def probabilities(self, rows: pl.DataFrame) -> FloatArray:
         """Rows by classes."""
-        return special.softmax(self.margins(rows), axis=1)
+        return special.softmax(self.margins(self.levels(rows), rows.height), axis=1)
 
 
 class TimeModel(StateModel):
@@ -48,15 +52,14 @@ class TimeModel(StateModel):
 
     booster: Booster | None = None
 
-    def margins(self, rows: pl.DataFrame) -> FloatArray:
+    def margins(self, levels: Mapping[str, IntArray], rows: int) -> FloatArray:
         """The log-odds of all four transitions."""
-        margins = np.full((rows.height, DIRECTIONS), IMPOSSIBLE)
-        margins[:, self.regression.classes] = super().margins(rows)
-        return margins + self.booster.margin(self.features(rows)) if self.booster else margins
+        margins = np.full((rows, DIRECTIONS), IMPOSSIBLE)
+        margins[:, self.regression.classes] = super().margins(levels, rows)
+        return margins + self.booster.margin(self.features(levels)) if self.booster else margins
 
-    def features(self, rows: pl.DataFrame) -> FloatArray:
+    def features(self, levels: Mapping[str, IntArray]) -> FloatArray:
         """The levels as a matrix."""
-        levels = levels_of(rows, self.regression.binnings)
         return np.column_stack([levels[name] for name in self.regression.covariates]).astype(float)
 
 
@@ -144,8 +147,8 @@ def _regress(
 
     if rows.height >= recipe.mcube.min_rows:
         full = fit(covariates)
-        if full.converged and rows.height >= ROWS_A_PARAMETER * full.effective_parameters:
-            return full, ()
+        if rows.height >= ROWS_A_PARAMETER * full.effective_parameters:
+            return full, () if full.converged else ("the fit did not converge",)
     essential = [name for name in covariates if name in ESSENTIAL]
     remark = "there is too little to learn the covariates from, so only time in state is used"
     return fit(essential), (remark,) if len(essential) < len(covariates) else ()
@@ -171,16 +174,17 @@ def _basis(spliced: Spliced, counts: IntArray) -> FloatArray:
     return np.column_stack(directions[1 : DIRECTIONS + 1] or [np.zeros(len(means))])
 
 
-def fold_of(rows: pl.DataFrame) -> IntArray:
-    """Each row's fold. A claim's rows share one."""
-    return (rows["claim"].to_numpy().astype(np.int64) * 2654435761 >> 16) % FOLDS
+def fold_of(rows: pl.DataFrame, depth: int = 0) -> IntArray:
+    """Each row's fold. A claim's rows share one. Each depth splits the folds above it anew."""
+    return (rows["claim"].to_numpy().astype(np.int64) * 2654435761 >> 16) // FOLDS**depth % FOLDS
 
 
 def _boost(
     model: TimeModel, rows: pl.DataFrame, outcome: IntArray, recipe: Recipe
 ) -> Booster | None:
     """Trees on what the regression misses, for as long as they help on held-out claims."""
-    features, start, held = model.features(rows), model.margins(rows), fold_of(rows) == 0
+    levels, held = model.levels(rows), fold_of(rows, depth=1) == 0
+    features, start = model.features(levels), model.margins(levels, rows.height)
     if held.all() or not held.any():
         return None
 

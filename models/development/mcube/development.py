@@ -1,0 +1,153 @@
+"""The fit of how claims develop: each state's models, their balance and their checks."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.component import Component
+from runoff.models.development.mcube import checks
+from runoff.models.development.mcube.checks import Record
+from runoff.models.development.mcube.exhibits import describe
+from runoff.models.development.mcube.program import Models
+from runoff.models.development.mcube.replay import Balance, reopen, replay
+from runoff.models.development.mcube.states import (
+    CLOSED,
+    PaymentModel,
+    StateModel,
+    TimeModel,
+    fit_payment_model,
+    fit_time_model,
+    paying,
+    split_by_state,
+)
+from runoff.models.exhibit import Exhibit
+from runoff.models.features.multistate import TRANSITIONS, Timeline
+from runoff.models.simulation.multistate import FLIPS
+
+NOTABLE_DRIFT = 1.25
+_TRACKED = ("correct_exits", "time_bias", "rmse", "median_absolute_error", "upper_shape")
+
+
+class DevelopmentFit(Component):
+    """The state models and their balance. `tables` holds the rows of each exhibit."""
+
+    kind = "mcube-development"
+
+    models: Models
+    balance: Balance
+    tables: dict[str, list[dict[str, str | int | float | None]]]
+
+    def parameters(self) -> dict[str, str]:
+        return {
+            "time_states": ", ".join(each.name for each in self.models.time),
+            "payment_states": ", ".join(each.name for each in self.models.payment),
+        }
+
+    def metrics(self) -> dict[str, float]:
+        by_state = {
+            f"{name}.{str(row['state']).replace('+', '_on')}": row.get(name)
+            for row in (*self.tables["time"], *self.tables["payments"])
+            for name in _TRACKED
+            if name in row
+        }
+        reopened = {f"reopened.{k}": v for row in self.tables["reopened"] for k, v in row.items()}
+        factors = {f"balance.band_{k}": v for k, v in enumerate(self.balance.factor, start=1)}
+        figures = by_state | reopened | factors
+        return {name: float(value) for name, value in figures.items() if value is not None}
+
+    def exhibits(self) -> tuple[Exhibit, ...]:
+        return tuple(describe(self.balance, self.tables))
+
+
+def fit_development(recipe: Recipe, timeline: Timeline, past: pl.DataFrame) -> DevelopmentFit:
+    """Fit each state's time and payment model, and replay the past with them."""
+    periods = split_by_state(past, recipe, must_close=True)
+    payments = split_by_state(paying(past), recipe, must_close=False)
+    pooled = [rows for name, rows in periods.items() if name != CLOSED][-1]
+    exits = pooled.filter(pl.col("transition") > 0)["transition"].to_numpy()
+    models = Models(
+        time=tuple(fit_time_model(name, rows, recipe) for name, rows in periods.items()),
+        payment=tuple(fit_payment_model(name, rows, recipe) for name, rows in payments.items()),
+        reopening_window=periods[CLOSED]["time_in_state"].to_numpy().max()
+        if CLOSED in periods
+        else 0,
+        last_state=2 * (int(pooled["state"].to_numpy().max()) + 1),
+        closing_share=np.mean(exits >= FLIPS) if exits.size else 0.0,
+    )
+    balance = replay(recipe, models, timeline, past)
+    reopened = reopen(recipe, models, balance, timeline, past) if recipe.diagnostics else {}
+    tables = _time_tables(recipe, models.time, periods) | _payment_tables(
+        recipe, models.payment, payments
+    )
+    return DevelopmentFit(
+        models=models,
+        balance=balance,
+        tables=tables | {"reopened": [reopened] if reopened else []},
+        notes=(*_notes("time", models.time), *_notes("payment", models.payment), *_drift(balance)),
+    )
+
+
+def _time_tables(
+    recipe: Recipe, states: Sequence[TimeModel], rows: Mapping[str, pl.DataFrame]
+) -> dict[str, list[Record]]:
+    summary, dependence = [], []
+    for model in states:
+        own = rows[model.name]
+        counts = np.bincount(own["transition"].to_numpy(), minlength=len(TRANSITIONS)).tolist()
+        row: Record = {"periods": own.height, **dict(zip(TRANSITIONS[1:], counts[1:], strict=True))}
+        row["parameters"] = round(model.regression.effective_parameters)
+        if recipe.mcube.learner == "xgboost":
+            row["trees"] = model.booster.trees if model.booster else 0
+        if recipe.diagnostics:
+            row |= checks.check_time(model, own, recipe)
+            dependence += _of(model, checks.dependence(model, own))
+        summary += _of(model, [row])
+    return {"time": summary, "time-dependence": dependence}
+
+
+def _payment_tables(
+    recipe: Recipe, states: Sequence[PaymentModel], rows: Mapping[str, pl.DataFrame]
+) -> dict[str, list[Record]]:
+    names = ("payments", "bins", "pp", "mean-excess", "payment-dependence")
+    tables: dict[str, list[Record]] = {name: [] for name in names}
+    for model in states:
+        own, spliced = rows[model.name], model.spliced
+        row: Record = {"payments": own.height}
+        for side, sign, tail in (("lower", -1, spliced.lower), ("upper", 1, spliced.upper)):
+            if tail:
+                row |= {f"{side}_threshold": sign * tail.threshold, f"{side}_shape": tail.shape}
+        if recipe.diagnostics:
+            figures, points = checks.check_payments(model, own, recipe)
+            row |= figures
+            tables["pp"] += _of(model, points)
+            tables["mean-excess"] += _of(model, checks.mean_excesses(model, own))
+            tables["payment-dependence"] += _of(model, checks.dependence(model, own))
+        tables["payments"] += _of(model, [row])
+        shares = np.bincount(spliced.bins(own["paid"].to_numpy())) / own.height
+        bins = zip([*spliced.edges, None], spliced.means, shares, strict=True)
+        tables["bins"] += _of(model, ({"up_to": b, "mean": m, "share": s} for b, m, s in bins))
+    return tables
+
+
+def _of(model: StateModel, records: Iterable[Record]) -> list[Record]:
+    return [{"state": model.name, **record} for record in records]
+
+
+def _notes(kind: str, states: Sequence[StateModel]) -> Iterator[str]:
+    for remark in dict.fromkeys(remark for each in states for remark in each.remarks):
+        names = ", ".join(each.name for each in states if remark in each.remarks)
+        yield f"In the {kind} model ({names}), {remark}."
+
+
+def _drift(balance: Balance) -> Iterator[str]:
+    simulated, paid = sum(balance.simulated), sum(balance.paid)
+    if paid > 0 and not 1 / NOTABLE_DRIFT <= simulated / paid <= NOTABLE_DRIFT:
+        remedy = (
+            "The reserve is balanced for that, but check" if max(balance.factor) != 1 else "Check"
+        )
+        yield (
+            f"Replayed from past dates, the model gives {simulated / paid:.0%} of what was then "
+            f"paid. {remedy} it with a back-test."
+        )

@@ -1,0 +1,146 @@
+"""Simulating from claims' past states, and comparing with what they then paid.
+
+Each regression balances on the histories on file, but a path feeds on its own draws, and small
+errors compound. A replay measures that, and the reserve is balanced by it.
+"""
+
+import math
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.component import Learned
+from runoff.models.development.mcube.program import Models, Runner, compile_program, make_population
+from runoff.models.evaluation.scores import point_scores, score
+from runoff.models.features.multistate import Timeline
+from runoff.models.simulation import engine
+from runoff.models.simulation.streams import generator
+
+LONGEST_RUN_OFF_YEARS = 60
+LANES, MOST_LANES_A_ROW, PATHS = 100_000, 50, 200
+BANDS = 4
+# A band's factor has half weight with this many claims paying in it, and is held in this range.
+HALF_CREDIBLE, LEAST_FACTOR, MOST_FACTOR = 20, 0.5, 2.0
+REOPENED_CLAIMS = 400
+
+
+class Balance(Learned):
+    """What was simulated and paid in each band of periods ahead. The last band has no end."""
+
+    starts: tuple[int, ...] = (0,)
+    simulated: tuple[float, ...] = (0.0,)
+    paid: tuple[float, ...] = (0.0,)
+    factor: tuple[float, ...] = (1.0,)
+
+    def factors(self, periods: int) -> FloatArray:
+        """What the payments of each future period are multiplied by."""
+        return np.array(self.factor)[np.searchsorted(self.starts, np.arange(periods), "right") - 1]
+
+
+def replay(recipe: Recipe, models: Models, timeline: Timeline, past: pl.DataFrame) -> Balance:
+    """Develop claims from every period in which they were open, up to the valuation date."""
+    starts = past.filter("is_open")
+    repeats = min(max(LANES // starts.height, 1), MOST_LANES_A_ROW)
+    if starts.height > LANES:
+        starts = starts[np.sort(generator(0, "replay").choice(starts.height, LANES, replace=False))]
+    horizon = (starts["current"] - starts["development"]).to_numpy()
+    # The caps are the user's choice, and their effect is not to be balanced away.
+    uncapped = recipe.mcube.model_copy(update={"max_time_in_state": None, "max_time_open": None})
+    recipe, weight = recipe.model_copy(update={"mcube": uncapped}), np.ones(horizon.max())
+    by_period = _simulate(recipe, models, timeline, starts, horizon, weight, repeats)[1]
+
+    share = np.cumsum(np.abs(by_period)) / (np.abs(by_period).sum() or 1)
+    inner = np.searchsorted(share, np.arange(1, BANDS) / BANDS) + 1
+    bounds = np.unique(np.minimum([0, *inner, len(weight)], len(weight)))
+    simulated = np.add.reduceat(by_period, bounds[:-1])
+    paid = np.diff([_paid_within(past, starts, periods) for periods in bounds], axis=0)
+    claims = np.array([starts["claim"].filter(band != 0).n_unique() for band in paid])
+    total = paid.sum(axis=1)
+    ratio = np.divide(
+        total, simulated, out=np.ones(len(total)), where=(total > 0) & (simulated > 0)
+    )
+    factor = 1 + (np.clip(ratio, LEAST_FACTOR, MOST_FACTOR) - 1) * claims / (claims + HALF_CREDIBLE)
+    return Balance(
+        starts=bounds[:-1].tolist(),
+        simulated=simulated.tolist(),
+        paid=total.tolist(),
+        factor=factor.tolist() if recipe.balance else (1.0,) * len(factor),
+    )
+
+
+def reopen(
+    recipe: Recipe, models: Models, balance: Balance, timeline: Timeline, past: pl.DataFrame
+) -> dict[str, float]:
+    """Section 7.2: closed claims are put back to a random period of a random stay, and scored."""
+    claims, rng = timeline.snapshot.claims, generator(0, "reopened")
+    closed = claims.filter(~pl.col("is_open"))["claim"]
+    # A claim that closed in its unfinished period has no row for that.
+    seen = past.filter("terminal", pl.col("claim").is_in(closed.implode()))["claim"].unique().sort()
+    if len(seen) < 2:
+        return {}
+    chosen = pl.Series(rng.choice(seen, min(len(seen), REOPENED_CLAIMS), replace=False))
+    rows = past.filter("is_open", pl.col("claim").is_in(chosen.implode()))
+    for within in ("stay", "claim"):
+        rows = rows[rng.permutation(rows.height)].unique(within, keep="first", maintain_order=True)
+    periods = math.ceil(LONGEST_RUN_OFF_YEARS / timeline.grid.years)
+    reserves = _simulate(recipe, models, timeline, rows, periods, balance.factors(periods), PATHS)[
+        0
+    ]
+    actual = _paid_within(past, rows, periods)
+    scores = score(np.sort(reserves, axis=1), actual)
+    ranks, (low, *_, high) = point_scores(scores.mean, actual), scores.quantiles.T
+    errors = np.abs(scores.mean[actual != 0] / actual[actual != 0] - 1)
+    figures = {
+        "claims": len(actual),
+        "total_error": scores.mean.sum() / actual.sum() - 1 if actual.sum() else math.nan,
+        "median_error": np.median(errors) if errors.size else math.nan,
+        "concordance": ranks["concordance"],
+        "spearman": ranks["spearman"],
+        "coverage_95": ((low <= actual) & (actual <= high)).mean(),
+    }
+    return {name: float(value) for name, value in figures.items() if math.isfinite(value)}
+
+
+def _paid_within(past: pl.DataFrame, starts: pl.DataFrame, periods: int) -> FloatArray:
+    """What each claim paid in this many periods, from the row in `starts` on."""
+
+    def key(rows: pl.DataFrame) -> IntArray:
+        return (rows["claim"].to_numpy().astype(np.int64) << 32) + rows["development"].to_numpy()
+
+    payments = past.select("claim", "development", "paid").filter(pl.col("paid") != 0)
+    before = np.append(0, np.cumsum(payments["paid"].to_numpy()))
+    first, end = np.searchsorted(key(payments), [key(starts), key(starts) + periods])
+    return before[end] - before[first]
+
+
+def _simulate(
+    recipe: Recipe,
+    models: Models,
+    timeline: Timeline,
+    rows: pl.DataFrame,
+    horizon: IntArray | int,
+    weight: FloatArray,
+    repeats: int,
+) -> tuple[FloatArray, FloatArray]:
+    """The reserves (rows by repeats), and the mean total of each period ahead."""
+    snapshot, lanes = timeline.snapshot, rows.height * repeats
+    unit = engine.unit_for(float(np.abs(snapshot.transactions["restated"].to_numpy()).max()))
+    limit = snapshot.claims["limit"].gather(rows["claim"]).fill_null(np.inf)
+    headroom = (limit - rows["cumulative_paid"]).to_numpy() / unit
+    runner = Runner(
+        compile_program(recipe, models, weight, unit, PATHS, seed=0),
+        make_population(models, rows.with_columns(begins=0.0, carried=0.0), headroom, horizon),
+    )
+    batch = engine.Batch(
+        rows=np.arange(rows.height),
+        starts=np.arange(rows.height + 1) * repeats,
+        path=(np.arange(lanes) % PATHS).astype(np.uint32),
+        key=generator(0, "lanes").integers(2**64, size=lanes, dtype=np.uint64),
+        reserve=np.zeros(lanes),
+    )
+    shapes = (1, len(weight)), (1, 1), (2,), (2,)
+    totals = engine.Totals(*(np.zeros((*shape, PATHS), np.int64) for shape in shapes))
+    runner(batch, totals)
+    return batch.reserve.reshape(-1, repeats) * unit, totals.paid[0].sum(axis=1) * unit / repeats
