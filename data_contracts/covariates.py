@@ -73,7 +73,7 @@ def typed(
     for column in cells:
         numbers = None if column.name in texts else _as_numbers(column, ages, records, settings)
         if numbers is None:
-            columns.append(_as_levels(column))
+            columns.append(as_levels(column))
             continue
         columns.append(numbers.alias(column.name))
         if numbers.null_count() > column.null_count():
@@ -87,7 +87,7 @@ def typed(
     return pl.DataFrame(columns), notes
 
 
-def _as_levels(column: pl.Series) -> pl.Series:
+def as_levels(column: pl.Series) -> pl.Series:
     """Text in one spelling, whichever format held it."""
     text = as_text(column)
     levels = text.unique().drop_nulls()

@@ -66,5 +66,6 @@ class PolicyEm(Strict):
     occurrence: tuple[str, ...] | None = None
     reporting: tuple[str, ...] | None = None
     link: Literal["logit", "cloglog"] = "logit"
+    free_periods: bool | None = None
     max_delay: int | None = Field(None, ge=1)
     max_iterations: int = Field(200, ge=1, le=100_000)

@@ -16,7 +16,7 @@ from runoff.data_contracts.claim_score import ClaimScoreOptions
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.layers import Layer, check_order
 from runoff.data_contracts.mcube import MCube
-from runoff.data_contracts.odm import Odm
+from runoff.data_contracts.odm import Odm, PolicyEm
 from runoff.data_contracts.strict import Strict
 from runoff.data_contracts.survival import AalenJohansen, ReverseHazards
 
@@ -87,6 +87,7 @@ class Recipe(Strict):
     mcube: MCube = MCube()
     claim_score: ClaimScoreOptions = ClaimScoreOptions()
     odm: Odm = Odm()
+    policy_em: PolicyEm = PolicyEm()
 
     @field_validator("grid")
     @classmethod

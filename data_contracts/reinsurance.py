@@ -1,7 +1,7 @@
-"""The `[reinsurance]` table of the settings: an excess-of-loss treaty that applies per claim."""
+"""The `[reinsurance]` and `[pricing]` tables of the settings."""
 
 import math
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,14 @@ from pydantic import Field, model_validator
 
 from runoff.data_contracts.odm import Priority
 from runoff.data_contracts.strict import Strict
+
+
+class Pricing(Strict):
+    """The `[pricing]` table. The first of `common_priorities` gives the premiums."""
+
+    severity: Literal["new-claims", "open-claims"] = "new-claims"
+    new_claims: int = Field(400_000, ge=1000, le=100_000_000)
+    common_priorities: tuple[Annotated[float, Field(gt=0, le=1e18)], ...] = ()
 
 
 class Treaty(Strict):

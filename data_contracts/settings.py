@@ -19,7 +19,7 @@ from pydantic_core import ErrorDetails
 from runoff.data_contracts import limits
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.reinsurance import Treaty
+from runoff.data_contracts.reinsurance import Pricing, Treaty
 from runoff.data_contracts.sources import SUFFIXES, Source, as_source
 from runoff.data_contracts.strict import Strict
 
@@ -182,6 +182,17 @@ class InflationSettings(Strict):
         return self
 
 
+class Exposure(Strict):
+    """The `[exposure]` table: a file of exposures by year, in place of policies.
+
+    `measure` is the column that holds them, or a column for each segment.
+    """
+
+    file: File
+    year: str = "year"
+    measure: str | Annotated[dict[str, str], Field(min_length=1)] = "exposure"
+
+
 class Simulation(Strict):
     """The `[simulation]` table."""
 
@@ -199,7 +210,9 @@ class Settings(Strict):
     inflation: InflationSettings = InflationSettings()
     model: Recipe = Recipe()
     simulation: Simulation = Simulation()
+    exposure: Exposure | None = None
     reinsurance: Treaty | None = None
+    pricing: Pricing = Pricing()
 
     @model_validator(mode="after")
     def _model_knows_the_priority(self) -> Self:

@@ -13,6 +13,7 @@ from runoff.data_contracts.findings import ContractError, Finding, Verdict
 from runoff.data_contracts.inspection import Inspection, passed_policies, passed_rows
 from runoff.data_contracts.layouts import evaluation_dates
 from runoff.data_contracts.ledger import Ledger
+from runoff.data_contracts.policies import read_exposures, with_policy_covariates
 from runoff.data_contracts.reconciliation import (
     Control,
     PaidAccount,
@@ -99,6 +100,12 @@ def validate(extract: Extract) -> Validation:
     if policies is not None and extract.policies:
         policies, notes = assembly.canonical_policies(policies, extract.policies, settings)
         inspection.note(notes)
+        if settings.covariates is None and "policy_id" in extract.claims.names[0]:
+            described = with_policy_covariates(claims, described, policies)
+    if exposure := extract.settings.exposure:
+        if extract.policies:
+            raise SettingsError("The ledger has policies, and [exposure] too. Remove one of them.")
+        policies = read_exposures(exposure, settings, described)
     ledger = Ledger(
         claims,
         described,

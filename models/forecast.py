@@ -157,7 +157,8 @@ class Forecast:
     and `newly_reported` the part of it that is reported within the periods that count. `claims`
     has a row per reported claim, with the columns of `claims.csv`. `notes` are plain sentences on
     what the reader should know of this forecast, and `exhibits` its further tables and plots.
-    All is gross of reinsurance; `ceded` is there if the simulation had a treaty.
+    All is gross of reinsurance; `ceded` is there if the simulation had a treaty. `policies`
+    has the unreported claims and their reserve by policy, if the count model knows policies.
     """
 
     as_of: date
@@ -172,6 +173,7 @@ class Forecast:
     notes: tuple[str, ...] = ()
     exhibits: tuple[Exhibit, ...] = ()
     ceded: Ceded | None = None
+    policies: pl.DataFrame | None = None
 
     @property
     def parts(self) -> dict[str, Paths | None]:

@@ -20,7 +20,7 @@ from runoff.tasks.valuation import Valuation
 
 RESERVE_FILES = (
     *("summary.json", "claims.csv", "cashflows.csv", "paths.parquet", "reserve.xlsx"),
-    *("report.html", "model.json", "exhibits", *QUALITY_FILES),
+    *("report.html", "model.json", "policy_ibnr.csv", "exhibits", *QUALITY_FILES),
 )
 
 
@@ -52,6 +52,8 @@ def write_outputs(valuation: Valuation, folder: Path) -> None:
         "report.html": reserve_page.page(valuation, sections),
         **quality_files(valuation.validation, forecast.as_of),
     }
+    if forecast.policies is not None:
+        texts["policy_ibnr.csv"] = csv_text(forecast.policies)
     write_texts(folder, texts | {k: v for each in sections for k, v in each.files().items()})
     forecast.paths.write_parquet(folder / "paths.parquet")
     write_reserve_workbook(valuation, folder / "reserve.xlsx")

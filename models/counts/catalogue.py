@@ -15,6 +15,7 @@ COUNT_MODELS = {
     "reverse-cox": "runoff.models.counts.reverse.cox",
     "reverse-xgb": "runoff.models.counts.reverse.xgb",
     "reverse-nn": "runoff.models.counts.reverse.nn",
+    "policy-em": "runoff.models.counts.policy_em.model",
     "thinned-poisson": "runoff.models.counts.thinned_poisson",
 }
 

@@ -1,6 +1,7 @@
 """What every count model gives: kinds of unreported claim, and how many each path has."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,8 @@ class Unreported:
     A row of `claims` (`accident_date`, `report_date`, `segment`, `limit`) and of `covariates` is a
     kind of claim. `counts`, paths by groups, says how many claims each group has on each path, and
     each of them is of one of the group's kinds, picked in proportion to `weight`.
+    A model of policies gives `by_policy`, which turns each kind's mean number of claims and mean
+    cost on a path into a table of policies.
     """
 
     claims: pl.DataFrame
@@ -30,6 +33,7 @@ class Unreported:
     group: IntArray
     weight: FloatArray
     counts: IntArray
+    by_policy: Callable[[FloatArray, FloatArray], pl.DataFrame] | None = None
 
 
 class CountFit(Component):

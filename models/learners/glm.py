@@ -148,6 +148,18 @@ def fit_glm(
     return GlmFit(glm, fitted[cells.of_row], _mean_over(link, predictor, spread)[cells.of_row])
 
 
+def binomial_slope(
+    link: Link, share: FloatArray, trials: FloatArray, predictor: FloatArray
+) -> Slope:
+    """The likelihood of these shares of successes, in numbers of trials that need not be whole."""
+    information, score = _information_and_score(link, share, predictor)
+    return Slope(
+        trials * information,
+        trials * score,
+        lambda moved: float(trials @ _loss(link, share, moved)),
+    )
+
+
 def _start(link: Loss, cells: Cells) -> float:
     mean = float(np.average(cells.mean, weights=cells.weight))
     if link in ("log", "poisson"):

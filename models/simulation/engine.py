@@ -129,6 +129,7 @@ def simulate(
         newly_reported=run.newly_reported(),
         claims=claims.hstack(pl.DataFrame(statistics, schema=CLAIM_STATISTICS, orient="row")),
         ceded=cession.result() if cession else None,
+        policies=run.by_policy(unreported),
     )
 
 
@@ -147,6 +148,7 @@ class _Run:
         self.cession = cession
         self.segments, self.years = len(groups.segments), len(groups.accident_years)
         self.totals: dict[tuple[str, int], Totals] = {}
+        self.costs: list[tuple[IntArray, IntArray, FloatArray]] = []
         self.reports: list[tuple[int, FloatArray]] = []
         if self.segments * (len(future.ends) + self.years) * simulation.paths > MOST_TOTALS:
             raise SettingsError(
@@ -193,10 +195,23 @@ class _Run:
         if self.cession:
             costs = batch.reserve * self.developer.unit
             self.cession.add_unreported(unreported.claims[kinds], np.diff(starts), path, costs)
+        if unreported.by_policy:
+            kind = np.repeat(np.arange(len(kinds)), np.diff(starts))
+            self.costs.append((kinds, np.diff(starts), sums_by(kind, batch.reserve, len(kinds))))
         in_time = unreported.claims["report_date"].to_numpy()[kinds] <= self.future.ends[-1]
         reported = sums_by(path, np.repeat(in_time, np.diff(starts)), self.simulation.paths)
         self.reports.append((group, reported))
         return len(path)
+
+    def by_policy(self, unreported: Unreported) -> pl.DataFrame | None:
+        if unreported.by_policy is None:
+            return None
+        claims, units = np.zeros((2, unreported.claims.height), np.int64)
+        for kinds, count, cost in self.costs:
+            claims[kinds] += count
+            units[kinds] += cost.astype(np.int64)
+        paths = self.simulation.paths
+        return unreported.by_policy(claims / paths, units * (self.developer.unit / paths))
 
     def newly_reported(self) -> FloatArray:
         return sum((counts for _, counts in self.reports), np.zeros(self.simulation.paths))

@@ -27,6 +27,7 @@ from runoff.models.development.odm.training import Training
 from runoff.models.exhibit import Exhibit
 from runoff.models.forecast import Future, Simulation
 from runoff.models.simulation import engine
+from runoff.models.simulation.streams import generator
 
 LANES, MOST_CLAIMS, PATHS = 40_000, 10_000, 200
 LEAST_FACTOR, MOST_FACTOR, TRIAL_FACTORS = 0.2, 2.0, (0.4, 1.0)
@@ -94,7 +95,7 @@ class _Replay:
 
     def value(self, rows: pl.DataFrame, factor: float, lanes: int) -> FloatArray:
         """The mean of all future payments from each row."""
-        return self.runner(rows, factor, None).run(lanes, PATHS, "value")[0].mean(axis=1)
+        return self.runner(rows, factor, None).run(lanes, PATHS, generator(0, "value"))[0].mean(axis=1)
 
 
 def fit_feedback(
@@ -196,7 +197,7 @@ def _hindcasts(replay: _Replay, factor: float, grid: Grid, as_of: date) -> tuple
         if starts.is_empty():
             continue
         runner = replay.runner(starts, factor, periods)
-        paid = runner.run(PATHS, PATHS, "hindcast")[1]
+        paid = runner.run(PATHS, PATHS, generator(0, "hindcast"))[1]
         held = runner.since_today(PATHS, reported=True)[kernel.OUTSTANDING]
         sequel = past.join(starts, on="claim", how="semi")
         days = grid.ends(as_of, np.arange(-periods, len(paid) - periods + 1))

@@ -233,14 +233,14 @@ class Runner:
         scratch = np.zeros(size), np.zeros(size, np.uint32)
         kernel.develop(self.program, self.population, batch, totals, self._changes[owner], *scratch)
 
-    def run(self, lanes: int, paths: int, purpose: str) -> tuple[FloatArray, FloatArray]:
+    def run(self, lanes: int, paths: int, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
         """Run each claim on this many lanes, which are dealt to the paths in turn.
 
         The results are each lane's payments (claims by lanes), and their totals (periods by paths).
         """
         population, periods = self.population, len(self.program.share)
         claims = len(population.values)
-        keys = generator(0, purpose).integers(2**64, size=claims * lanes, dtype=np.uint64)
+        keys = rng.integers(2**64, size=claims * lanes, dtype=np.uint64)
         path = (np.arange(len(keys)) % paths).astype(np.uint32)
         starts = np.arange(claims + 1) * lanes
         batch = engine.Batch(np.arange(claims), starts, path, keys, np.zeros(len(keys)))

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.odm import Family, LayerName, Odm, OdmLayer
 from runoff.models.development.odm import kernel
-from runoff.models.features.panel import PAPER_NAMES, STATIC
+from runoff.models.features.panel import STATIC
+from runoff.models.features.terms import expand_terms
 
 Phase = Literal["initial", "update", "closed"]
 PHASES: tuple[Phase, ...] = ("initial", "update", "closed")
@@ -200,19 +201,3 @@ def _as_changed(
             )
         )
     return changed
-
-
-def expand_terms(wanted: Sequence[str], known: Sequence[str], where: str) -> tuple[str, ...]:
-    """The terms that a list of covariates stands for, each once."""
-    terms = []
-    for text in wanted:
-        parts = [text] if text in known else [part.strip() for part in text.split("*")]
-        names = list(dict.fromkeys(PAPER_NAMES.get(part, part) for part in parts))
-        if len(names) > 2:
-            raise SettingsError(f'{where}: "{text}" joins more than two covariates. Use pairs.')
-        if unknown := [name for name in names if name not in known]:
-            raise SettingsError(
-                f'{where}: no covariate "{unknown[0]}" is known here. {suggest(unknown[0], known)}'
-            )
-        terms += [*names, "*".join(sorted(names))]
-    return tuple(dict.fromkeys(terms))

@@ -1,0 +1,1 @@
+"""`policy-em`: occurrence and reporting of claims, policy by policy."""

@@ -1,0 +1,1 @@
+"""Pure premiums: frequency times severity, from the ground up or for a layer."""

@@ -1,0 +1,159 @@
+"""The cost of a claim of the coming year: Crevecoeur et al. (2023), section 3.1 and appendix B."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.reinsurance import Treaty
+from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.models.development.odm import kernel, program
+from runoff.models.development.odm.model import feedback_factors
+from runoff.models.forecast import Future, Simulation
+from runoff.models.model import FittedModel
+from runoff.models.pricing.frequency import periods_a_year
+from runoff.models.simulation.streams import generator
+
+LANES_AT_ONCE = 2**20
+# Distributions are kept as their mass up to each of these amounts, twenty to a factor of ten.
+AMOUNTS = 10 ** (np.arange(-80, 301) / 20)
+
+
+@dataclass(frozen=True)
+class Severity:
+    """Some claims' mean costs: `ground_up`, and `covered`, which is the treaty's part if any.
+
+    `mass` is the share of outcomes from the ground up that are at most each of `AMOUNTS`.
+    `error` is the standard error of the mean of `covered`.
+    """
+
+    ground_up: FloatArray
+    covered: FloatArray
+    mass: FloatArray
+    error: float
+
+
+def of_new_claims(
+    model: FittedModel,
+    snapshot: Snapshot,
+    new: tuple[pl.DataFrame, pl.DataFrame],
+    simulation: Simulation,
+) -> Severity:
+    """Develop these kinds of new claim from the ground up, each on every path."""
+    grid = Grid.parse(str(model.recipe.grid))
+    latest = int(grid.period_of(snapshot.as_of, new[0]["report_date"].to_numpy()).max())
+    tables, population, _ = _prepare(model, snapshot, new, latest, simulation)
+    count = new[0].height
+    paths = _futures(tables, _rows(population, slice(-count, None)), simulation, "new claims")
+    return _summarise(np.zeros(count), np.arange(count), paths, simulation, is_sample=False)
+
+
+def of_reported_claims(
+    model: FittedModel, snapshot: Snapshot, simulation: Simulation
+) -> tuple[Severity, Severity]:
+    """Reported claims as if they happened in the coming year: by their paths, and best estimates.
+
+    A settled claim has a weight of 1 and each path of an open one its share of 1 (equation 3.1).
+    The shortcut replaces an open claim's paths by their mean (equation 3.2).
+    """
+    grid, claims = Grid.parse(str(model.recipe.grid)), snapshot.claims
+    origin = grid.period_of(snapshot.as_of, claims["accident_date"].to_numpy())
+    shift = (origin - 1) % periods_a_year(grid) + 1 - origin
+    days = grid.ends(snapshot.as_of, origin + shift) - grid.ends(snapshot.as_of, origin)
+    rows = snapshot.transactions
+    claim = rows["claim"].to_numpy()
+    growth = snapshot.inflation.growth(snapshot.as_of, rows["date"].to_numpy() + days[claim])
+    limit = claims["limit"].fill_null(np.inf).to_numpy()
+    paid = np.minimum(sums_by(claim, rows["restated"].to_numpy() * growth, claims.height), limit)
+
+    none = claims.select("accident_date", "report_date", "segment", "limit").clear()
+    new = none, snapshot.covariates.clear()
+    tables, population, live = _prepare(model, snapshot, new, int(shift.max()), simulation)
+    population = population._replace(
+        first_period=shift[live], headroom=np.minimum(limit - paid, 2**52 * tables.unit)[live]
+    )
+    paths = _futures(tables, population, simulation, "reported claims")
+    weighted = _summarise(paid, live, paths, simulation, is_sample=True)
+    best = weighted.ground_up
+    covered = _covered(best, simulation.treaty)
+    return weighted, Severity(best, covered, _mass(best) / len(best), math.nan)
+
+
+def _prepare(
+    model: FittedModel,
+    snapshot: Snapshot,
+    new: tuple[pl.DataFrame, pl.DataFrame],
+    latest_start: int,
+    simulation: Simulation,
+) -> tuple[kernel.Program, kernel.Population, IntArray]:
+    """The kernel's tables, the reported claims that may move followed by `new`, and their rows."""
+    recipe, grid = model.recipe, Grid.parse(str(model.recipe.grid))
+    periods = latest_start + program.periods_to_run(recipe, grid, 1)
+    future = Future.of(snapshot, grid, periods, None)
+    layers = program.fitted_layers(recipe, model.components, snapshot)
+    unit, state = program.unit_of(snapshot, future), program.live_claims(recipe, layers, snapshot)
+    factors = feedback_factors(model.components)
+    return (
+        program.compile_program(recipe, layers, future, unit, simulation),
+        program.build_population(recipe, layers, factors, snapshot, state, new, unit),
+        state["claim"].to_numpy(),
+    )
+
+
+def _rows(population: kernel.Population, rows: slice) -> kernel.Population:
+    return kernel.Population(*(column[rows] for column in population))
+
+
+def _futures(
+    tables: kernel.Program, population: kernel.Population, simulation: Simulation, purpose: str
+) -> Iterator[FloatArray]:
+    """Future payments, claims by paths, for a few claims at a time."""
+    paths, count = simulation.paths, len(population.values)
+    rng, step = generator(simulation.seed, purpose), max(LANES_AT_ONCE // paths, 1)
+    for start in range(0, count, step):
+        part = _rows(population, slice(start, start + step))
+        yield program.Runner(tables, part, 0).run(paths, paths, rng)[0]
+        if simulation.progress:
+            simulation.progress(min((start + step) / count, 1.0))
+
+
+def _summarise(
+    paid: FloatArray,
+    live: IntArray,
+    futures: Iterator[FloatArray],
+    simulation: Simulation,
+    *,
+    is_sample: bool,
+) -> Severity:
+    """The severity of claims that have paid this much, of which those in `live` go on.
+
+    Claims that are a sample add their sampling error to that of the parameters and of the paths.
+    """
+    paths, done = simulation.paths, 0
+    ground_up, covered = paid.copy(), _covered(paid, simulation.treaty)
+    mass, by_path, process = _mass(np.delete(paid, live)), np.zeros(paths), 0.0
+    for future in futures:
+        rows, done = live[done : done + len(future)], done + len(future)
+        ultimate = paid[rows, None] + future
+        own = _covered(ultimate, simulation.treaty)
+        ground_up[rows], covered[rows] = ultimate.mean(axis=1), own.mean(axis=1)
+        mass += _mass(ultimate.ravel()) / paths
+        by_path += own.sum(axis=0)
+        process += own.var(axis=1, ddof=1).sum()
+    # Paths differ by their parameters and by chance, and only the chance averages out.
+    variance = max(by_path.var(ddof=1) - process, 0.0) + process / paths
+    variance += is_sample * len(paid) * covered.var()
+    return Severity(ground_up, covered, mass / len(paid), math.sqrt(variance) / len(paid))
+
+
+def _covered(ultimate: FloatArray, treaty: Treaty | None) -> FloatArray:
+    return treaty.ceded(ultimate) if treaty else ultimate.copy()
+
+
+def _mass(amounts: FloatArray) -> FloatArray:
+    counts = np.bincount(np.searchsorted(AMOUNTS, amounts), minlength=len(AMOUNTS))
+    return counts[: len(AMOUNTS)].cumsum().astype(np.float64)
