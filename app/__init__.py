@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 from runoff.data_contracts.errors import InputError
 
 if TYPE_CHECKING:
-    from runoff.api import Backtest, Reserve, backtest, reserve
+    from runoff.api import Backtest, Price, Reserve, backtest, price, reserve
 
-__all__ = ["Backtest", "InputError", "Reserve", "backtest", "reserve"]
+__all__ = ["Backtest", "InputError", "Price", "Reserve", "backtest", "price", "reserve"]
 
 
 def __getattr__(name: str) -> Any:

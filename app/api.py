@@ -17,7 +17,7 @@ from runoff.models.evaluation.windows import windows
 from runoff.models.forecast import check_until
 from runoff.tasks.evaluations import BACKTEST_FILES
 from runoff.tasks.files import check_replaceable
-from runoff.tasks.options import recipes_of, with_options
+from runoff.tasks.options import recipes_of, with_cover, with_options
 from runoff.tasks.publishing import RESERVE_FILES
 
 
@@ -123,6 +123,49 @@ def backtest(
     results = done.results
     tables = results.main, results.ranking, results.comparisons, results.claim_scores
     return Backtest(done.summary(), *tables, done.reused)
+
+
+@dataclass(frozen=True)
+class Price:
+    """A pricing. Each part has the content of the output file of its name."""
+
+    summary: dict[str, Any]
+    premiums: pl.DataFrame
+
+
+def price(
+    claims: Any,
+    transactions: Any = None,
+    policies: Any = None,
+    *,
+    as_of: date | str,
+    settings: Mapping[str, Any] | None = None,
+    deductible: float | None = None,
+    limit: float | None = None,
+    priorities: Sequence[float] | None = None,
+    severity: str | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    out: str | PathLike[str] | None = None,
+    tracked: bool = False,
+) -> Price:
+    """Find each policy's pure premium for the year after `as_of`.
+
+    The ledger is given as for `reserve`. With a `deductible` or a `limit`, only the part of each
+    claim between the two is priced. `priorities` are common reporting priorities to price under.
+    """
+    # Imported here, so that a reserve does not pay for loading these models.
+    from runoff.flows import price as price_flow
+    from runoff.tasks.pricing import PRICE_FILES, PRICE_MARK
+
+    chosen, frames = _source(claims, transactions, policies, settings)
+    chosen = with_options(chosen, paths=paths, seed=seed)
+    chosen = with_cover(chosen, deductible, limit, priorities, severity)
+    folder = None if out is None else Path(out)
+    if folder:
+        check_replaceable(folder, PRICE_FILES, mark=PRICE_MARK)
+    run = price_flow.price.runner(tracked=tracked)(chosen, _day(as_of, "as_of"), folder, frames)
+    return Price(run.summary(), run.quotes[0].prices.policies)
 
 
 def _source(

@@ -16,6 +16,7 @@ COMMANDS = (
     "counts",
     "backtest",
     "study",
+    "price",
     "triangle",
     "tune",
     "generate",

@@ -5,7 +5,9 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.recipe import Recipe
+from runoff.data_contracts.reinsurance import Pricing, Treaty
 from runoff.data_contracts.settings import Settings, checked, load_recipe
 from runoff.models.catalogue import check_names
 from runoff.models.forecast import Simulation
@@ -34,13 +36,39 @@ def with_options(
     changed = {}
     for name, options in tables.items():
         table = getattr(settings, name)
-        given = {key: value for key, value in options.items() if value is not None}
         kept = {key: getattr(table, key) for key in table.model_fields_set}
-        changed[name] = checked(type(table), kept | given, origin="options")
+        changed[name] = checked(type(table), kept | _given(options), origin="options")
     settings = settings.model_copy(update=changed)
     check_names(settings.model)
     simulation_of(settings)
     return settings
+
+
+def with_cover(
+    settings: Settings,
+    deductible: float | None,
+    limit: float | None,
+    priorities: Sequence[float] | None,
+    severity: str | None,
+) -> Settings:
+    """The settings with these options of a pricing in their place."""
+    treaty = settings.reinsurance
+    if layer := _given({"deductible": deductible, "limit": limit}):
+        earlier = treaty.model_dump() if treaty else {"deductible": 0.0}
+        treaty = checked(Treaty, earlier | layer, origin="options")
+    given = _given({"common_priorities": priorities or None, "severity": severity})
+    pricing = checked(Pricing, settings.pricing.model_dump() | given, origin="options")
+    highest = max(pricing.common_priorities, default=0.0)
+    if treaty and highest > treaty.deductible:
+        raise SettingsError(
+            f"The common priority {highest:,.0f} is above the deductible {treaty.deductible:,.0f}, "
+            "so claims that reach the layer would be missed. Choose one up to the deductible."
+        )
+    return settings.model_copy(update={"reinsurance": treaty, "pricing": pricing})
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def simulation_of(settings: Settings, until: date | None = None) -> Simulation:

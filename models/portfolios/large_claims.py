@@ -50,7 +50,8 @@ def settings() -> dict[str, dict[str, Any]]:
     return {
         "ledger": {"segment": "portfolio"},
         "inflation": {"index": index, "future_rate": INFLATION},
-        "model": {"grid": "year"},
+        "model": {"name": "odm", "counts": "policy-em", "grid": "year"},
+        "reinsurance": {"deductible": 2_500_000, "limit": 5_000_000, "priority": "priority"},
     }
 
 

@@ -75,7 +75,8 @@ def _from_delays(scenario: delays.Scenario, claims: int | None, seed: int) -> Po
 
 def _motor(claims: int | None, seed: int) -> Portfolio:
     table, transactions, policies = motor.simulate(claims or motor.CLAIMS, seed)
-    return Portfolio(table, transactions, motor.LAST_DAY.astype(date), {}, policies)
+    settings = {"model": {"counts": "policy-em"}}
+    return Portfolio(table, transactions, motor.LAST_DAY.astype(date), settings, policies)
 
 
 def _large_claims(claims: int | None, seed: int) -> Portfolio:

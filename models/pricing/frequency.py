@@ -50,7 +50,9 @@ def frequencies(fit: PolicyFit, snapshot: Snapshot) -> Frequencies:
     binnings = {n: own for n, own in fit.binnings.items() if n not in (PERIOD, TIMING, DELAY)}
     levels = {name: binning.levels(policies[name]) for name, binning in binnings.items()}
     book = fit.applied_to(snapshot)[0].book
-    outside = book.outside[book.origin.min() + (snapshot.complete_from is not None) : book.origin.max() + 1]
+    outside = book.outside[
+        book.origin.min() + (snapshot.complete_from is not None) : book.origin.max() + 1
+    ]
     loading = 1 + float(outside.sum() / book.counts.sum())
     # Without policies, a period's business is one unit of exposure; here a year's is.
     scale = loading / (grid.years if fit.claims_by == "none" else 1)

@@ -8,7 +8,6 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.ledger import WHOLE_PORTFOLIO, Snapshot
 from runoff.data_contracts.odm import Priority
 from runoff.data_contracts.policies import POLICY_COLUMNS
@@ -74,17 +73,9 @@ def pricing_recipe(recipe: Recipe, common_priority: float | None = None) -> Reci
     return recipe.model_copy(update=own)
 
 
-def check_layer(pricing: Pricing, treaty: Treaty | None) -> None:
-    """Refuse a common priority that would hide claims which reach the layer."""
-    highest = max(pricing.common_priorities, default=0.0)
-    if treaty and highest > treaty.deductible:
-        raise SettingsError(
-            f"The common priority {highest:,.0f} is above the deductible {treaty.deductible:,.0f}, "
-            "so claims that reach the layer would be missed. Choose one up to the deductible."
-        )
-
-
-def price(model: FittedModel, snapshot: Snapshot, pricing: Pricing, simulation: Simulation) -> Prices:
+def price(
+    model: FittedModel, snapshot: Snapshot, pricing: Pricing, simulation: Simulation
+) -> Prices:
     """Price each policy for the year after the valuation date, with a model of `pricing_recipe`."""
     fit = cast(PolicyFit, model.components["counts"])
     rated = frequency.frequencies(fit, snapshot)
@@ -92,7 +83,9 @@ def price(model: FittedModel, snapshot: Snapshot, pricing: Pricing, simulation: 
     policy, claims, covariates = frequency.new_claims(fit, snapshot, rated, kinds)
     repeated = replace(simulation, paths=math.ceil(pricing.new_claims / kinds))
     new = severity.of_new_claims(model, snapshot, (claims, covariates), repeated)
-    found = dict(zip(METHODS, (new, *severity.of_reported_claims(model, snapshot, simulation)), strict=True))
+    found = dict(
+        zip(METHODS, (new, *severity.of_reported_claims(model, snapshot, simulation)), strict=True)
+    )
 
     values = rating_values(snapshot, fit.claims_by)[0]
     of_reported = {name: binning.levels(values[name]) for name, binning in rated.binnings.items()}
@@ -100,7 +93,9 @@ def price(model: FittedModel, snapshot: Snapshot, pricing: Pricing, simulation: 
     means, errors = {}, {}
     for name, own in found.items():
         levels, weight = of_new if own is new else of_reported, np.ones(len(own.covered))
-        means[name] = credible_means(rated.binnings, levels, own.covered, weight)(rated.levels, len(rated.rate))
+        means[name] = credible_means(rated.binnings, levels, own.covered, weight)(
+            rated.levels, len(rated.rate)
+        )
         relative = math.hypot(rated.relative_error, own.error / (own.covered.mean() or math.nan))
         error = relative * float(rated.claims_in_force @ means[name])
         errors[name] = error if math.isfinite(error) else None

@@ -27,7 +27,9 @@ def above_common_priority(
         )
     first = rows.filter(pl.col("claim").is_first_distinct())
     claims = snapshot.claims[first["claim"]].with_columns(
-        claim=pl.int_range(pl.len(), dtype=pl.UInt32), known_from=first["date"], report_date=first["date"]
+        claim=pl.int_range(pl.len(), dtype=pl.UInt32),
+        known_from=first["date"],
+        report_date=first["date"],
     )
     transactions = rows.with_columns(claim=pl.col("claim").rank("dense") - 1)
     # Under one priority, the one that the business was written with tells nothing.
@@ -60,7 +62,7 @@ def _eligible(
         is_seen = is_low_enough(snapshot.covariates, claims["accident_date"])
         if policies is not None and not is_seen.all():
             raise ModelError(
-                f'Some claims have a priority above {common:,.0f}, but the policies have no column '
+                f"Some claims have a priority above {common:,.0f}, but the policies have no column "
                 f'"{own}" to tell whose exposure to leave out. Add the column.'
             )
         left_out = f"{(~is_seen).sum():,} claims"
@@ -71,7 +73,9 @@ def _eligible(
         is_seen = pl.Series(kept).gather(rows).fill_null(False).to_numpy()
         if rows.has_nulls():
             unlinked = rows.is_null().to_numpy()
-            is_seen = is_seen | unlinked & is_low_enough(snapshot.covariates, claims["accident_date"])
+            is_seen = is_seen | unlinked & is_low_enough(
+                snapshot.covariates, claims["accident_date"]
+            )
         left_out = f"{(~kept).sum():,} of {len(kept):,} policies"
         policies = policies.filter(kept)
     note = (
@@ -93,9 +97,15 @@ def _from_crossing(snapshot: Snapshot, common: float) -> pl.DataFrame:
         total=pl.col("restated").cum_sum().over("claim"),
         factor=factor,
     )
-    held = pl.col("case_reserve").fill_null(0).clip(lower_bound=0) * pl.col("is_open").fill_null(True)
+    held = pl.col("case_reserve").fill_null(0).clip(lower_bound=0) * pl.col("is_open").fill_null(
+        True
+    )
     ends_day = pl.struct("claim", "date").is_last_distinct()
-    rows = rows.with_columns(reaches=ends_day & (pl.col("total") + held * pl.col("factor") >= common))
+    rows = rows.with_columns(
+        reaches=ends_day & (pl.col("total") + held * pl.col("factor") >= common)
+    )
     rows = rows.filter(pl.col("reaches").cum_max().over("claim"))
     is_first = pl.col("claim").is_first_distinct()
-    return rows.with_columns(paid=pl.when(is_first).then(pl.col("total") / pl.col("factor")).otherwise("paid"))
+    return rows.with_columns(
+        paid=pl.when(is_first).then(pl.col("total") / pl.col("factor")).otherwise("paid")
+    )

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse, special
 
-from runoff.data_contracts.recipe import Link
+from runoff.data_contracts.layers import Link
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.counts.policy_em.book import DELAY, Book
 from runoff.models.learners.binning import Binning

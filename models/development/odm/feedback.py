@@ -95,7 +95,9 @@ class _Replay:
 
     def value(self, rows: pl.DataFrame, factor: float, lanes: int) -> FloatArray:
         """The mean of all future payments from each row."""
-        return self.runner(rows, factor, None).run(lanes, PATHS, generator(0, "value"))[0].mean(axis=1)
+        return (
+            self.runner(rows, factor, None).run(lanes, PATHS, generator(0, "value"))[0].mean(axis=1)
+        )
 
 
 def fit_feedback(

@@ -233,7 +233,9 @@ class Runner:
         scratch = np.zeros(size), np.zeros(size, np.uint32)
         kernel.develop(self.program, self.population, batch, totals, self._changes[owner], *scratch)
 
-    def run(self, lanes: int, paths: int, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
+    def run(
+        self, lanes: int, paths: int, rng: np.random.Generator
+    ) -> tuple[FloatArray, FloatArray]:
         """Run each claim on this many lanes, which are dealt to the paths in turn.
 
         The results are each lane's payments (claims by lanes), and their totals (periods by paths).

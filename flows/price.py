@@ -1,0 +1,48 @@
+"""From a ledger with policies to their pure premiums."""
+
+from collections.abc import Mapping
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.settings import Settings
+from runoff.models.model import FittedModel
+from runoff.models.pricing.premium import pricing_recipe
+from runoff.tasks import pricing, steps, tracking
+from runoff.tasks.options import simulation_of
+from runoff.tasks.orchestration import flow
+
+
+@flow("Prices at {as_of}")
+def price(
+    settings: Settings,
+    as_of: date,
+    out: Path | None = None,
+    frames: Mapping[str, Any] | None = None,
+) -> pricing.PricingRun:
+    """Check the ledger, fit occurrence and development, simulate severities, and write premiums."""
+    validation = steps.validate(steps.read_ledger(settings, frames))
+    steps.require_amounts(validation)
+    snapshot = steps.take_snapshot(validation, as_of)
+    origin = pricing.origin_of(snapshot, simulation_of(settings))
+    tracking.log_parameters(origin)
+    priorities = dict.fromkeys(settings.pricing.common_priorities) or [None]
+    quotes = [_quote(snapshot, priority, settings, origin) for priority in priorities]
+    run = pricing.PricingRun(settings, validation, origin, quotes, tracking.run_id())
+    pricing.publish_prices(run, out)
+    return run
+
+
+def _quote(
+    snapshot: Snapshot, priority: float | None, settings: Settings, origin: Mapping[str, Any]
+) -> pricing.Quote:
+    notes: tuple[str, ...] = ()
+    if priority:
+        snapshot, notes = pricing.apply_priority(snapshot, priority, settings)
+    plan = steps.build_features(pricing_recipe(settings.model, priority), snapshot)
+    origin = {**origin, "common_priority": priority}
+    parts = {name: steps.fit_component(name, fit, origin) for name, fit in plan.fits.items()}
+    model = FittedModel(plan.recipe, snapshot.as_of, parts, plan.notes)
+    prices = pricing.price_policies(model, snapshot, settings, simulation_of(settings))
+    return pricing.Quote(priority, model, prices, notes)
