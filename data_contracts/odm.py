@@ -25,6 +25,7 @@ LayerName = Literal[
     "change_reserve",
     "reserve_is_zero",
     "change_reserve_pos",
+    "major_increase",
     "increase_reserve",
     "pct_decrease_reserve",
 ]
@@ -51,7 +52,7 @@ class Odm(Strict):
 
     recipe: Literal["insurance", "reinsurance"] | None = None
     learner: Literal["glm", "xgboost"] = "glm"
-    boosting: Boosting = Boosting(learning_rate=0.1, min_rows=30)
+    boosting: Boosting = Boosting(trees=60, learning_rate=0.2, min_rows=50)
     relative: bool = True
     min_movement: float | None = Field(None, ge=0)
     priority: Priority | None = None

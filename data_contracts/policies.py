@@ -63,7 +63,7 @@ def read_exposures(
     for name, measure in measures.items():
         amount = _numbers(table, measure, ledger)
         table.refuse(amount.fill_null(-1) < 0, amount.name, "an exposure from 0 up")
-        start = pl.date(year.cast(pl.Int32), ledger.fiscal_year_start, 1)
+        start = pl.date(pl.lit(year).cast(pl.Int32), ledger.fiscal_year_start, 1)
         part = pl.select(*keys, start_date=start, exposure=amount)
         if segment and segment in part.columns:
             part = part.filter(pl.col(segment) == name)

@@ -4,15 +4,17 @@ Each holds its rows' outcomes and dispersions, and has one predictor per row. Cr
 Desmedt and Masquelein (2023), sections 4.1.2 and 4.2.2.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
 from scipy import optimize, special
 
-from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.data_contracts.boosting import Boosting
+from runoff.models.arrays import BoolArray, FloatArray, IntArray, sums_by
 from runoff.models.learners.binning import Binning
+from runoff.models.learners.boosting import Booster, HeldOut, fit_booster
 from runoff.models.learners.cells import collapse
 from runoff.models.learners.glm import Effects
 from runoff.models.learners.scoring import Design, Slope, Term, maximise
@@ -33,10 +35,6 @@ class _Rows:
 @dataclass(frozen=True)
 class Bernoulli(_Rows):
     """The predictor is the logit of the probability."""
-
-    def start(self) -> float:
-        """A predictor that suits all rows."""
-        return float(special.logit(self.outcome.mean()))
 
     def loss(self, predictor: FloatArray) -> FloatArray:
         """Minus each row's log-likelihood."""
@@ -174,3 +172,34 @@ def fit_rows(
         converged=best.converged,
     )
     return effects, best.predictor[cells.of_row]
+
+
+def boost_rows(
+    rows: Rows,
+    start: FloatArray,
+    features: FloatArray,
+    categorical: Collection[int],
+    is_held: BoolArray,
+    settings: Boosting,
+) -> Booster:
+    """Trees to add to the predictors `start`. The held rows choose their number, then join in."""
+    # In rows of average information, which is how the settings count the size of a leaf.
+    unit = float(rows.information_and_score(start)[0].mean())
+
+    def grow(chosen: IntArray, most: Boosting, held_out: HeldOut | None) -> Booster:
+        own = rows.take(chosen)
+
+        def derivatives(margin: FloatArray) -> tuple[FloatArray, FloatArray]:
+            information, score = own.information_and_score(start[chosen] + margin)
+            return -score / unit, information / unit
+
+        return fit_booster(
+            derivatives, features[chosen], settings=most, categorical=categorical, held_out=held_out
+        )
+
+    if 0 < is_held.sum() < len(is_held):
+        held = rows.take(np.flatnonzero(is_held))
+        watch = HeldOut(features[is_held], lambda margin: held.loss(start[is_held] + margin).sum())
+        trees = grow(np.flatnonzero(~is_held), settings, watch).trees
+        settings = settings.model_copy(update={"trees": trees})
+    return grow(np.arange(len(features)), settings, None)

@@ -105,7 +105,7 @@ def _prepare(
 
 
 def _rows(population: kernel.Population, rows: slice) -> kernel.Population:
-    return kernel.Population(*(column[rows] for column in population))
+    return kernel.Population._make(column[rows] for column in population)
 
 
 def _futures(

@@ -139,7 +139,8 @@ def _by_policy(
     The kinds are far fewer than the policies, so their costs are smoothed over the rating cells.
     """
     inside, outside = expected[0].sum(axis=1), expected[1].sum()
-    is_inside, severity = (cell >= 0) & (claims > 0), np.ones(len(inside))
+    is_inside = (cell >= 0) & (claims > 0)
+    severity: FloatArray = np.ones(len(inside))
     if is_inside.any():
         levels = {name: book.levels[name][cell[is_inside]] for name in binnings}
         means = cost[is_inside] / claims[is_inside]

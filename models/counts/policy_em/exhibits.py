@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from runoff.models.counts.policy_em.book import DELAY
+from runoff.models.counts.policy_em.book import DELAY, PERIOD
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.glm import Effects
@@ -32,11 +32,11 @@ def relativities(
             exposure = np.array(exposures[term[0]])
             base = start + exposure.argmax()
             names = level_names(effects.binnings[term[0]])
-            for level in np.flatnonzero(exposure):
+            for level in np.flatnonzero(exposure).tolist():
                 own, root = start + level, effects.covariance_root
                 effect = effects.coefficients[own] - effects.coefficients[base]
                 margin = min(NORMAL_95 * float(np.linalg.norm(root[own] - root[base])), 5.0)
-                name = periods[level] if term == ("accident_period",) else names[level]
+                name = periods[level] if term == (PERIOD,) else names[level]
                 bounds = np.exp([effect, effect - margin, effect + margin]).tolist()
                 rows.append((term[0], name, exposure[level], *bounds))
     schema = ("covariate", "level", "exposure", "relativity", "low", "high")

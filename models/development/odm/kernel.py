@@ -23,6 +23,7 @@ OPENING = (
 WITHIN = (
     "settlement",
     "payment",
+    "major_increase",
     "increase_paid",
     "reserve_left",
     "reserve_used",
@@ -30,12 +31,12 @@ WITHIN = (
 )
 DEVELOPMENT, TIME_CLOSED, RESERVE, PAID, PREVIOUS = range(5)
 INCURRED, FIRST_INCURRED, PAID_SHARE, CHANGE, TOTAL_CHANGE = range(5, 10)
-SETTLEMENT, PAYMENT, NET_PAID, LEFT, USED, EXCESS, FIRST_STATIC = range(10, 17)
+SETTLEMENT, PAYMENT, MAJOR, NET_PAID, LEFT, USED, EXCESS, FIRST_STATIC = range(10, 18)
 
 # What is true of a lane so far in this period. HOLDS and CAN_FALL say that the reserve is larger
 # than the smallest movement, before the payment and after it.
 ACTIVE, ABOVE, SETTLES, PAYS, PAYS_PART, PAYS_ALL = (1 << bit for bit in range(6))
-RECOVERS, CHANGES, EMPTIES, FALLS, HOLDS, CAN_FALL = (1 << bit for bit in range(6, 12))
+RECOVERS, CHANGES, EMPTIES, FALLS, JUMPS, HOLDS, CAN_FALL = (1 << bit for bit in range(6, 13))
 BERNOULLI, CERTAIN, NEVER, GAMMA, POWER_GAUSSIAN, LOGIT_GAUSSIAN = range(6)
 NO_ACTION, RECOVER, RAISE, LOWER, PAY, PAY_SHARE, PAY_BEYOND, EXCEED = range(8)
 # The running totals that are kept beside payments, as changes by period and path.
@@ -257,6 +258,7 @@ def _run_period(
             flags |= step.if_yes if happens else step.if_no
             values[SETTLEMENT] = levels[SETTLEMENT] = flags & SETTLES != 0
             values[PAYMENT] = levels[PAYMENT] = flags & PAYS != 0
+            values[MAJOR] = levels[MAJOR] = flags & JUMPS != 0
             if not (happens and step.action):
                 continue
             amount = 1.0

@@ -19,23 +19,24 @@ from runoff.models.learners.amounts import (
     Gamma,
     Rows,
     TruncatedGaussian,
+    boost_rows,
     box_cox,
     fit_power,
     fit_rows,
 )
 from runoff.models.learners.binning import Binning, Categories
-from runoff.models.learners.boosting import Booster, HeldOut, fit_booster
-from runoff.models.learners.cells import predictor_variance
+from runoff.models.learners.boosting import Booster
+from runoff.models.learners.cells import linear_predictor, predictor_variance
 from runoff.models.learners.glm import PRIOR_OBSERVATIONS, Effects, fit_glm
 from runoff.models.learners.scoring import Term
 
 # The state that an amount's dispersion may depend on, as far as its mean does.
-DISPERSION_STATE = {"settlement", "reserve", "paid_share", "reserve_used"}
+DISPERSION_STATE = {"settlement", "reserve", "paid_share", "reserve_used", "major_increase"}
 # A state in which amounts hardly vary must not decide the effects that it shares with the others.
 LEAST_RELATIVE_DISPERSION = 0.1
 # Amounts on claims with next to no reserve are relative to this quantile of the reserves.
 SMALL_RESERVE, LARGE_RESERVE = 0.1, 0.95
-DISPERSION_ROUNDS = 3
+DISPERSION_ROUNDS = 2
 FOLDS = 5
 
 
@@ -43,7 +44,7 @@ class OdmLayerFit(Component):
     """A fitted layer. An event without `effects` always has the outcome `constant`.
 
     An amount is a multiple of `base` plus the opening reserve, which counts up to `reach`. The
-    predictor is the `effects`, or `start` plus the `booster` if there is one, moved by `shift`.
+    predictor is the `effects`, plus the `booster` if there is one, plus `shift`.
     `features` names the booster's columns, and `longest_closed` the most periods after
     which a closed claim was seen to move.
     """
@@ -56,7 +57,6 @@ class OdmLayerFit(Component):
     effects: Effects | None = None
     booster: Booster | None = None
     features: tuple[str, ...] = ()
-    start: float = 0.0
     dispersion: Effects | None = None
     power: float | None = None
     base: float = 1.0
@@ -244,40 +244,18 @@ def _balance(
 def _boosted(
     recipe: Recipe, fit: OdmLayerFit, rows: Rows, training: Training, data: _Data
 ) -> tuple[OdmLayerFit, FloatArray]:
-    """Grow as many trees as held-out claims bear out, and give each row's predictor."""
+    """Add to the GLM as many trees as held-out claims bear out, and give each row's predictor."""
+    assert fit.effects is not None
+    start = linear_predictor(fit.effects.columns(data.levels, fit.rows), fit.effects.coefficients)
     names, used = list(training.binnings), {name for term in data.terms for name in term}
-    features = np.zeros((len(data.rows), len(names)))
+    features = np.zeros((fit.rows, len(names)))
     for column, name in enumerate(names):
         if name in used:
             is_static = column >= kernel.FIRST_STATIC
             own = data.levels[name] if is_static else training.past[name].to_numpy()[data.rows]
             features[:, column] = own
     categorical = [k for k, name in enumerate(names) if isinstance(data.binnings[name], Categories)]
-    start = rows.start()
-    information = float(rows.information_and_score(np.full(len(features), start))[0].mean())
-
-    def grow(chosen: IntArray, trees: int, held_out: HeldOut | None) -> Booster:
-        own = rows.take(chosen)
-
-        def derivatives(margin: FloatArray) -> tuple[FloatArray, FloatArray]:
-            curvature, score = own.information_and_score(margin + start)
-            return -score / information, curvature / information
-
-        settings = recipe.odm.boosting.model_copy(update={"trees": trees})
-        return fit_booster(
-            derivatives,
-            features[chosen],
-            settings=settings,
-            categorical=categorical,
-            held_out=held_out,
-        )
-
-    trees = recipe.odm.boosting.trees
     is_held = training.past["claim"].to_numpy()[data.rows] % FOLDS == 0
-    if 0 < is_held.sum() < len(is_held):
-        held = rows.take(np.flatnonzero(is_held))
-        watch = HeldOut(features[is_held], lambda margin: float(held.loss(margin + start).sum()))
-        trees = grow(np.flatnonzero(~is_held), trees, watch).trees
-    booster = grow(np.arange(len(features)), trees, None)
-    grown = {"booster": booster, "features": tuple(names), "start": start}
-    return fit.model_copy(update=grown), booster.margin(features) + start
+    booster = boost_rows(rows, start, features, categorical, is_held, recipe.odm.boosting)
+    grown = {"booster": booster, "features": tuple(names)}
+    return fit.model_copy(update=grown), start + booster.margin(features)

@@ -15,6 +15,8 @@ from runoff.models.features.sql import query
 
 # A change of the reserve below this share of it is the rounding of the books.
 ROUNDING = 1e-4
+# An increase is major if it adds more than this share of the incurred.
+MAJOR_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,7 @@ def with_outcomes(past: pl.DataFrame, priority: FloatArray, least: float) -> pl.
         change_reserve=revision != 0,
         reserve_is_zero=after == 0,
         change_reserve_pos=revision > 0,
+        major_increase=revision > MAJOR_SHARE * pl.col("incurred"),
         increase_reserve=revision,
         pct_decrease_reserve=-revision / pl.col("reserve_left"),
     )

@@ -115,13 +115,11 @@ def compile_program(
 def _coefficients(
     recipe: Recipe, layer: Spec, fit: OdmLayerFit, effects: Effects, draws: int, seed: int
 ) -> FloatArray:
-    """A row per draw. Trees have no posterior, so they borrow the GLM's spread about its fit."""
+    """A row per draw. Trees have no posterior, so only the GLM beneath them is drawn."""
     drawn = effects.coefficients[None, :].copy()
     if recipe.parameter_uncertainty:
         drawn = effects.draws(draws, generator(seed, f"odm/{layer.name}"))
-    if fit.booster:
-        drawn -= effects.coefficients
-    drawn[:, 0] += fit.start + fit.shift
+    drawn[:, 0] += fit.shift
     return drawn
 
 

@@ -27,12 +27,14 @@ FLAGS: dict[str, tuple[int, int]] = {
     "holds_reserve": (kernel.CHANGES, 0),
     "change_reserve": (kernel.CHANGES, 0),
     "reserve_is_zero": (kernel.EMPTIES, 0),
+    "major_increase": (kernel.JUMPS, 0),
     "change_reserve_pos": (0, kernel.FALLS),
 }
 # The covariates that a layer makes known to the later ones of its period.
 _REVEALS = {
     "settlement": ("settlement",),
     "payment": ("payment",),
+    "major_increase": ("major_increase",),
     "increase_paid": ("increase_paid", "reserve_left", "reserve_used"),
     "excess_incurred": ("excess_incurred",),
 }
@@ -150,25 +152,33 @@ def _from_reserve(layer: Spec) -> list[Spec]:
     ]
 
 
+def _by_size(layer: Spec) -> list[Spec]:
+    """An increase as minor or major first: one distribution for both draws too many in between."""
+    by_size = ("major_increase*reserve", "major_increase*paid_share")
+    major = replace(layer, outcome="major_increase", family="bernoulli", action=kernel.NO_ACTION)
+    return [major, replace(layer, covariates=(*layer.covariates, *by_size))]
+
+
 def _update(amount: Family, covariates: Sequence[str], relative: bool) -> list[Spec]:
     state = ("reserve", "paid_share", "cumulative_paid", "previous_paid")
     history = ("previous_change", "total_change")
     known = ("development", *state, *history, "first_exposure", "reporting_delay", *covariates)
-    payments = _payments("update", amount, known, ("settlement*reserve", "settlement*paid_share"))
-    if relative:
-        payments[2:3] = _from_reserve(payments[2])
     later = (*known, "reserve_used", "reserve_left")
     changes, can_fall = kernel.CHANGES, kernel.CHANGES | kernel.CAN_FALL
-    down = kernel.EMPTIES | kernel.FALLS
-    return [
-        *payments,
+    falls, down = kernel.FALLS, kernel.EMPTIES | kernel.FALLS
+    layers = [
+        *_payments("update", amount, known, ("settlement*reserve", "settlement*paid_share")),
         Spec("update", "change_reserve", "bernoulli", later, 0, kernel.SETTLES),
         Spec("update", "reserve_is_zero", "bernoulli", later, can_fall),
         Spec("update", "change_reserve_pos", "bernoulli", later, can_fall, kernel.EMPTIES),
         Spec("update", "increase_reserve", amount, later, changes, down, kernel.RAISE),
-        Spec(
-            "update", "pct_decrease_reserve", "logit-gaussian", later, kernel.FALLS, 0, kernel.LOWER
-        ),
+        Spec("update", "pct_decrease_reserve", "logit-gaussian", later, falls, 0, kernel.LOWER),
+    ]
+    finer = {"increase_paid": _from_reserve, "increase_reserve": _by_size} if relative else {}
+    return [
+        part
+        for layer in layers
+        for part in (finer[layer.outcome](layer) if layer.outcome in finer else [layer])
     ]
 
 
