@@ -12,7 +12,8 @@ from support import generated_ledger, ledger_of
 from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.inflation import Inflation
 from runoff.data_contracts.recipe import Recipe
-from runoff.models.catalogue import MODELS
+from runoff.data_contracts.reinsurance import Treaty
+from runoff.models.catalogue import CLAIM_MODELS, MODELS
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
 
@@ -92,6 +93,17 @@ def test_until_counts_only_part_of_the_future(name):
     cut = model.forecast(snapshot, replace(SIMULATION, until=date(2021, 3, 15)))
     assert max(cut.period_ends) == date(2021, 3, 15)
     assert 0 < cut.total.reserve.mean() < forecast.total.reserve.mean()
+
+
+def test_a_claim_level_model_splits_each_path_into_ceded_and_net(name):
+    snapshot, model, forecast = valued(name)
+    split = model.forecast(snapshot, replace(SIMULATION, treaty=Treaty(deductible=2000)))
+    assert split.total.reserve == pytest.approx(forecast.total.reserve)
+    assert (split.ceded is not None) == (name in CLAIM_MODELS)
+    if split.ceded:
+        paths = split.paths
+        assert (paths["ceded"] + paths["net"]).to_numpy() == pytest.approx(forecast.total.reserve)
+        assert 0 < paths["ceded"].mean() < paths["total"].mean()
 
 
 def test_future_inflation_raises_the_reserve(name):
