@@ -1,6 +1,6 @@
 """The `[model.claim_score]` table of the settings."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
@@ -11,16 +11,26 @@ Score = Literal["M1", "M2", "M3", "none"]
 CountDistribution = Literal["poisson", "negative-binomial"]
 AmountDistribution = Literal["gamma", "lognormal", "inverse-gaussian"]
 DelayDistribution = Literal["weibull", "gamma", "lognormal"]
+Jump = Annotated[float, Field(gt=0, le=1000)]
+Cap = Annotated[float, Field(gt=0, le=1e6)]
 
 
 class PaymentOptions(Strict):
     """How payments are modelled. What is left out is estimated, or chosen by AIC."""
 
     score: Score | None = None
-    jump: float | None = Field(None, gt=0, le=1000)
-    cap: float | None = Field(None, gt=0, le=1e6)
+    jump: Jump | None = None
+    cap: Cap | None = None
     frequency: CountDistribution | None = None
     severity: AmountDistribution | None = None
+
+
+class LayerScore(Strict):
+    """A claim score on the outcomes of a hierarchical layer, for the layers to use."""
+
+    score: Literal["M1", "M2", "M3"]
+    jump: Jump
+    cap: Cap
 
 
 class ClaimScoreOptions(PaymentOptions):
@@ -33,11 +43,17 @@ class ClaimScoreOptions(PaymentOptions):
     closure: DelayDistribution | None = None
     closure_factors: bool = True
     types: dict[str, PaymentOptions] = Field(default_factory=dict)
+    layers: dict[str, LayerScore] = Field(default_factory=dict)
 
     @field_validator("interval")
     @classmethod
     def _interval_parses(cls, text: str | None) -> str | None:
         return None if text is None else str(Grid.parse(text))
+
+    @property
+    def layer_scores(self) -> dict[str, tuple[str, LayerScore]]:
+        """By its name as a covariate, each score of `layers` with the layer that it counts."""
+        return {f"{layer}_score": (layer, score) for layer, score in self.layers.items()}
 
     def of_type(self, name: str) -> PaymentOptions:
         """The options that hold for one payment type."""

@@ -110,7 +110,8 @@ def complete_layers(
         learner = layer.learner or ("xgboost" if is_boosted else "glm")
         wanted = layer.covariates
         if wanted is None:
-            wanted = _default_covariates(layers, position, vocabulary.ledger, grid)
+            given = (*vocabulary.ledger, *recipe.claim_score.layer_scores)
+            wanted = _default_covariates(layers, position, given, grid)
         terms = [term for text in wanted for term in _terms(text, layers, position, vocabulary)]
         choices = {
             "family": layer.distribution,

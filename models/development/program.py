@@ -96,7 +96,7 @@ def compile_program(
         layer.name: _FLAG.get(layer.name, lanes.PAID << k) for k, layer in enumerate(layers, 1)
     }
     oldest = max(max(fit.development.edges, default=0) for each in fits for fit in each.phases)
-    ages, read = np.arange(2 + int(oldest)), {n for r in layout.rules for n in (r.source, r.test)}
+    ages, read = np.arange(2 + int(oldest)), {n for r in layout.rules for n in r.reads}
     steps: list[tuple[float, ...]] = []
     rows, age_levels, balances = [], [], []
     for position, (layer, layer_fit) in enumerate(zip(layers, fits, strict=True)):
@@ -138,7 +138,7 @@ def compile_rules(rules: Sequence[Rule], number: Mapping[str, int]) -> np.ndarra
     """The rules of history, for features with these numbers."""
     rows = [
         (
-            *(number[name] for name in (rule.target, rule.source, rule.test)),
+            *(number[name] for name in (rule.target, *rule.reads)),
             *(rule.above, rule.low, rule.high, *rule.then, *(rule.otherwise or rule.then)),
         )
         for rule in rules

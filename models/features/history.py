@@ -18,7 +18,10 @@ from runoff.data_contracts.recipe import Recipe
 from runoff.models.learners.binning import Ranges
 
 # Each is "module:function". The function takes the recipe and the grid, and returns a `History`.
-SOURCES = ("runoff.models.features.outcomes:own_history",)
+SOURCES = (
+    "runoff.models.features.outcomes:own_history",
+    "runoff.models.development.claim_score.covariates:score_history",
+)
 
 # Rules may read this, which is the period's payments less its recoveries, beside any feature and
 # any layer's outcome.
@@ -38,7 +41,8 @@ class Rule:
     """What the end of a period does to one feature.
 
     It moves by `then` where the size of `test` is over `above`, and otherwise by `otherwise`. The
-    result is held between `low` and `high`. Rules run in order, so each sees what earlier ones did.
+    result is held between `low` and `high`, and then divided by the feature `per`, if one is named.
+    Rules run in order, so each sees what earlier ones did.
     """
 
     target: str
@@ -49,6 +53,12 @@ class Rule:
     above: float = 0.0
     low: float = -math.inf
     high: float = math.inf
+    per: str = ""
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """Its source, its test and its divisor."""
+        return self.source, self.test, self.per
 
 
 @dataclass(frozen=True)
@@ -96,7 +106,7 @@ def histories(recipe: Recipe, grid: Grid) -> tuple[History, ...]:
 def rules_for(offered: Sequence[History], names: Collection[str]) -> tuple[Rule, ...]:
     """The rules of these features, and of those that they read."""
     rules, needed = [rule for each in offered for rule in each.rules], set(names)
-    while read := {n for r in rules if r.target in needed for n in (r.source, r.test)} - needed:
+    while read := {name for rule in rules if rule.target in needed for name in rule.reads} - needed:
         needed |= read
     return tuple(rule for rule in rules if rule.target in needed)
 

@@ -54,7 +54,7 @@ STEP = np.dtype(
 TERM = np.dtype([(name, "i4") for name in ("offset", "a", "a_stride", "b", "b_stride")])
 # `features.history.Rule`, with numbers for names.
 RULE = np.dtype(
-    [(name, "i8") for name in ("target", "source", "test")]
+    [(name, "i8") for name in ("target", "source", "test", "per")]
     + [(name, "f8") for name in ("above", "low", "high", "keep", "add", "times")]
     + [(name, "f8") for name in ("else_keep", "else_add", "else_times")]
 )
@@ -172,6 +172,8 @@ def advance(rules: np.ndarray, state: FloatArray, flags: IntArray, alive: int) -
             otherwise = else_keep * target[i] + else_add + else_times * source[i]
             x = then if abs(test[i]) > above else otherwise
             target[i] = low if x < low else high if x > high else x
+        for i in range(0 if rule.per == NOTHING else alive):
+            target[i] /= state[rule.per, i]
     time_closed = state[TIME_CLOSED]
     for i in range(alive):
         if_active = 1.0 if flags[i] & SETTLED else 0.0

@@ -4,6 +4,7 @@ from datetime import date, timedelta
 
 import numpy as np
 import polars as pl
+from claim_scores.snapshots import snapshot_of
 from support import ledger_of
 
 from runoff.data_contracts.grid import YEAR, Grid
@@ -23,38 +24,35 @@ def day(number):
     return FIRST + timedelta(number)
 
 
-def one_claim(rows, today, columns=("paid", "status")):
+def one_claim(rows, today, column="is_open"):
     claims = pl.DataFrame({"claim_id": ["a"], "accident_date": FIRST, "report_date": FIRST})
-    rows = pl.DataFrame(
-        [("a", day(number), *rest) for number, *rest in rows],
-        schema=["claim_id", "date", *columns],
-        orient="row",
-    )
-    return ledger_of(claims, rows).as_of(day(today))
+    rows = [("a", day(number), *rest) for number, *rest in rows]
+    rows = pl.DataFrame(rows, schema=["claim_id", "date", "paid", column], orient="row")
+    return snapshot_of(claims, rows, day(today))
 
 
 def test_intervals_count_from_the_report_date_and_the_last_is_partial():
-    snapshot = one_claim([(0, 5.0, "open"), (9, 6.0, "open"), (10, 7.0, "open")], today=23)
+    snapshot = one_claim([(0, 5.0, True), (9, 6.0, True), (10, 7.0, True)], today=23)
     history = build_history(snapshot, TEN_DAYS)
     rows = history.intervals(history.spells, history.payments)
     assert rows.select("step", "ticks", "payments").rows() == [(0, 10, 2), (1, 10, 1), (2, 4, 0)]
 
 
 def test_an_interval_that_ends_today_is_followed_by_an_empty_one():
-    history = build_history(one_claim([(3, 5.0, "open")], today=9), TEN_DAYS)
+    history = build_history(one_claim([(3, 5.0, True)], today=9), TEN_DAYS)
     rows = history.intervals(history.spells, history.payments, upcoming=True)
     assert rows.select("step", "ticks", "payments").rows() == [(0, 10, 1), (1, 0, 0)]
 
 
 def test_what_follows_a_closing_belongs_to_the_closed_spell():
     rows = [
-        (2, 100.0, "open"),
-        (3, -30.0, "open"),
-        (4, 50.0, "closed"),
-        (8, 7.0, "closed"),
-        (20, 0.0, "open"),
-        (25, 9.0, "closed"),
-        (40, -2.0, "closed"),
+        (2, 100.0, True),
+        (3, -30.0, True),
+        (4, 50.0, False),
+        (8, 7.0, False),
+        (20, 0.0, True),
+        (25, 9.0, False),
+        (40, -2.0, False),
     ]
     history = build_history(one_claim(rows, today=49), TEN_DAYS)
     spells = history.spells.select("is_open", "stop", "ends").rows()
@@ -72,7 +70,7 @@ def test_what_follows_a_closing_belongs_to_the_closed_spell():
 
 
 def test_max_development_ends_what_is_learned_from():
-    snapshot = one_claim([(5, 1.0, "open"), (400, 2.0, "closed")], today=730)
+    snapshot = one_claim([(5, 1.0, True), (400, 2.0, False)], today=730)
     last = last_ticks(snapshot, TEN_DAYS, np.array([FIRST], "M8[D]"), YEAR, 1)
     history = build_history(snapshot, TEN_DAYS, last)
     assert history.spells.select("stop", "ends").rows() == [(366, False)]
@@ -82,7 +80,7 @@ def test_max_development_ends_what_is_learned_from():
 def test_rare_and_missing_payment_types_are_pooled():
     kinds = ["medical"] * 40 + ["towing"] * 3 + [None] * 2
     rows = [(number, 1.0 + number, kind) for number, kind in enumerate(kinds)]
-    history = build_history(one_claim(rows, 60, ("paid", "payment_type")), TEN_DAYS)
+    history = build_history(one_claim(rows, 60, "payment_type"), TEN_DAYS)
     streams, notes = find_streams(history)
     assert [stream.name for stream in streams] == ["medical", "other"]
     assert history.of_stream(Stream(name="other"), ["medical", "other"]).height == 5

@@ -1,7 +1,7 @@
 """From fitted components and a snapshot to the tables that the kernel reads."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import cast
 
@@ -9,7 +9,6 @@ import numpy as np
 import polars as pl
 from scipy import stats
 
-from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.development.claim_score import kernel
@@ -18,6 +17,7 @@ from runoff.models.development.claim_score.closure import SCORE_GROUPS, ClosureF
 from runoff.models.development.claim_score.history import History
 from runoff.models.development.claim_score.payments import PaymentFit
 from runoff.models.development.claim_score.scores import KINDS, TALLIES, with_scores
+from runoff.models.features.traits import trait
 from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.families import cumulative_hazard
@@ -43,14 +43,9 @@ class Fits:
         own = self.payments[0].frequency
         return {name: own.binnings[name] for (name,) in own.terms if name != AGE}
 
-    def columns(self, features: Mapping[str, pl.Series], rows: int) -> IntArray:
+    def columns(self, features: dict[str, pl.Series], rows: int) -> IntArray:
         """The coefficients of the intercept and the covariates that apply to each claim."""
-        if missing := sorted(set(self.binnings) - set(features)):
-            raise ModelError(
-                f'The model was fitted with the covariate "{missing[0]}", which this ledger lacks. '
-                "Add the column, or fit the model again."
-            )
-        levels = {name: each.levels(features[name]) for name, each in self.binnings.items()}
+        levels = {name: each.levels(trait(features, name)) for name, each in self.binnings.items()}
         return design_columns([(name,) for name in levels], self.binnings, levels, rows)
 
 
