@@ -225,6 +225,21 @@ def test_a_thin_ledger_gives_a_simpler_model_and_a_note(reported, age, delay, no
     assert all(each.plots or each.table is not None for each in fit.exhibits())
 
 
+def test_covariates_that_restate_the_report_date_are_left_out(reported):
+    rng = np.random.default_rng(0)
+    age, slow = rng.integers(0, 1460, 2000), rng.random(2000) < 0.5
+    delay = np.floor(rng.exponential(np.where(slow, 200, 20)))
+    covariates = {
+        "lag": delay,
+        "told_in": (age - delay) // 365,
+        "happened_in": age // 365,
+        "line": np.where(slow, "slow", "fast"),
+    }
+    fit = fitted(reported(age, delay, **covariates))
+    assert fit.parameters()["covariates"].startswith("happened_in, line, accident_date")
+    assert all(f'"{name}" seems' in " ".join(fit.notes) for name in ("lag", "told_in"))
+
+
 def test_mistaken_covariates_and_a_missing_jax_are_explained(monkeypatch):
     snapshot = generated_snapshot("baseline", 3000)
     with pytest.raises(SettingsError, match='Did you mean "type"'):

@@ -9,15 +9,17 @@ import polars as pl
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.grid import DAYS_A_YEAR, Dates
 from runoff.data_contracts.survival import ReverseHazards
-from runoff.models.arrays import FloatArray
+from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
 from runoff.models.features.traits import Traits, distinct_traits, level_names, trait
 from runoff.models.learners.binning import Binning, Ranges, learn_binning
+from runoff.models.simulation.streams import generator
 
 DATE, SEASON = "accident_date", "accident_season"
 MOST_CODES = 8
 RANK_POINTS = 33
 FEWEST_SEASON_YEARS = 2
+GIVEAWAY, FEWEST_CHANGES = 0.2, 20
 
 
 class Feature(Learned):
@@ -100,6 +102,27 @@ def _covariate(name: str, values: pl.Series, is_linear: bool) -> Feature | None:
                 labels=level_names(groups, values),
             )
     return Feature(name=name, form="category", groups=groups, labels=level_names(groups, values))
+
+
+def gives_delay_away(feature: Feature, traits: Traits, age: IntArray, delay: IntArray) -> bool:
+    """Whether a covariate, such as a lag or a report year, only restates when the claim came in.
+
+    It does if its level hardly changes along the delays, or along the report dates while it does
+    change along the accident dates.
+    """
+    if not feature.groups:
+        return False
+    levels = feature.groups.levels(traits[feature.name])
+    shuffled = generator(0, "ties").permutation(len(levels))
+
+    def changes(key: IntArray) -> int:
+        order = shuffled[np.argsort(key[shuffled], stable=True)]
+        return int(np.count_nonzero(np.diff(levels[order])))
+
+    by_chance, by_report = changes(0 * age), changes(age - delay)
+    if by_chance < FEWEST_CHANGES:
+        return False
+    return changes(delay) < GIVEAWAY * by_chance or by_report < GIVEAWAY * changes(age)
 
 
 def encode(features: Sequence[Feature], traits: Traits, accident: Dates) -> FloatArray:

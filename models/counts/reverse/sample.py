@@ -12,7 +12,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.survival import ReverseHazards
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
-from runoff.models.counts.reverse.features import Feature, encode, learn_features
+from runoff.models.counts.reverse.features import Feature, encode, gives_delay_away, learn_features
 from runoff.models.counts.reverse.likelihood import RiskSets, longest_supported
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.traits import traits_of
@@ -89,11 +89,20 @@ def build_sample(
     traits = {name: values.gather(kept) for name, values in traits.items()}
     accident = resolution.ends(snapshot.as_of, -age)
     features = learn_features(settings, traits, accident) if len(kept) else ()
+    if settings.covariates is None:
+        giveaways = [each.name for each in features if gives_delay_away(each, traits, age, delay)]
+        features = tuple(each for each in features if each.name not in giveaways)
+        notes += [
+            f'The covariate "{name}" seems only to restate when a claim was reported, so the count '
+            "model leaves it out. To use it, list it in covariates under [model.reverse]."
+            for name in giveaways
+        ]
     if features and (late := int((delay > 0).sum())) < FEWEST_LATE_FOR_FEATURES:
         features = ()
-        notes += [
-            f"Only {late} claims were reported late, so all claims share one reporting pattern."
-        ] * (late > 0)
+        if late:
+            notes.append(
+                f"Only {late} claims were reported late, so all share one reporting pattern."
+            )
     matrix = encode(features, traits, accident)
     first, row = distinct_rows(np.column_stack([matrix, age]))
 
