@@ -71,6 +71,20 @@ class Snapshot:
         held = self.claims["case_reserve"]
         return None if held.is_null().all() else float(held.fill_null(0).to_numpy().sum())
 
+    def as_ledger(self) -> "Ledger":
+        """The snapshot as a ledger, to be cut at earlier dates. Claims keep today's details."""
+        return Ledger(
+            self.claims.with_columns(known_from="report_date").select(CLAIM_SCHEMA.names()),
+            self.covariates,
+            self.transactions.drop("restated"),
+            self.policies,
+            self.complete_from,
+            self.fiscal_year_start,
+            self.evaluation_dates,
+            self.inflation,
+            self.events,
+        )
+
     def digest(self) -> str:
         """SHA-256 of the content: the same for any file format, row order or later rows."""
         facts = (self.as_of, self.complete_from, self.fiscal_year_start, self.inflation)

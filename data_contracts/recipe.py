@@ -13,6 +13,7 @@ from pydantic import (
 )
 
 from runoff.data_contracts.claim_score import ClaimScoreOptions
+from runoff.data_contracts.auto import AutoOptions, ProjectionOptions
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.layers import Layer, check_order
 from runoff.data_contracts.mcube import MCube
@@ -88,6 +89,8 @@ class Recipe(Strict):
     claim_score: ClaimScoreOptions = ClaimScoreOptions()
     odm: Odm = Odm()
     policy_em: PolicyEm = PolicyEm()
+    projection: ProjectionOptions = ProjectionOptions()
+    auto: AutoOptions = AutoOptions()
 
     @field_validator("grid")
     @classmethod

@@ -13,6 +13,8 @@ from runoff.models.forecast import Forecast, Simulation
 
 CLAIM_MODELS = {
     "aalen-johansen": "runoff.models.development.aalen_johansen.model",
+    "auto": "runoff.models.auto.model",
+    "projection": "runoff.models.development.projection.model",
     "hierarchical-glm": "runoff.models.development.hierarchical",
     "hierarchical-gbm": "runoff.models.development.hierarchical",
     "double-chain-ladder": "runoff.models.development.hierarchical",

@@ -1,11 +1,13 @@
 """Choosing the length of a period from the data."""
 
 import numpy as np
+import polars as pl
 
 from runoff.data_contracts.grid import DAYS_A_YEAR, Grid
 from runoff.data_contracts.ledger import Snapshot
 
 FEWEST_PERIODS = 6
+FEWEST_IN_SEGMENT = 100
 LEAST_CARRIED_OVER = 0.15
 
 
@@ -46,4 +48,22 @@ def grid_notes(snapshot: Snapshot, grid: Grid) -> tuple[str, ...]:
     return (
         f"The ledger is recorded every {Grid(step, 'month')}, which does not divide the grid "
         f"({grid}), so periods hold unequal shares of the payments. Choose a grid that it divides.",
+    )
+
+
+def thin_segments(snapshot: Snapshot) -> tuple[str, ...]:
+    """A note where the ledger, or a segment of it, is too small to speak for itself."""
+    sizes = snapshot.claims["segment"].value_counts(name="claims").sort("segment")
+    thin = sizes.filter(pl.col("claims") < FEWEST_IN_SEGMENT)
+    if thin.is_empty():
+        return ()
+    if sizes.height == 1:
+        return (
+            f"With only {snapshot.claims.height} claims, the model stays close to plain averages "
+            "and its range is a rough guide.",
+        )
+    names = ", ".join(f'"{name}" ({count})' for name, count in thin.head(10).iter_rows())
+    return (
+        f"Segments with few claims are modelled much like the rest of the portfolio: {names}"
+        f"{' and others' if thin.height > 10 else ''}.",
     )

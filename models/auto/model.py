@@ -1,0 +1,222 @@
+"""The plan and the forecast of `auto`."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.errors import ModelError, SettingsError
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.auto import blend, candidates, selection
+from runoff.models.auto.candidates import CARRIER, member_recipe, normalised
+from runoff.models.auto.risk import Risks, model_spread, variance_exhibit
+from runoff.models.auto.shifts import shift_warnings
+from runoff.models.component import Component, Plan
+from runoff.models.counts.catalogue import count_model
+from runoff.models.counts.unreported import CountFit, Unreported
+from runoff.models.development.projection.model import notes_on, projection_grid
+from runoff.models.development.projection.outlook import Outlook
+from runoff.models.development.projection.values import Values
+from runoff.models.exhibit import Exhibit
+from runoff.models.forecast import Forecast, Simulation
+from runoff.models.large_claims import learn_tail
+from runoff.models.model import FittedModel, fit
+
+FALLBACK = "hierarchical-glm"
+RUNAWAY = 2.5
+
+
+class Member(Component):
+    """One model of the blend as it is stored on its own, or why it could not be fitted."""
+
+    kind = "auto-member"
+
+    stored: dict[str, Any] | None = None
+    failure: str | None = None
+
+    @property
+    def model(self) -> FittedModel:
+        """The fitted model. One that failed raises its error again."""
+        if self.stored is None:
+            raise ModelError(self.failure)
+        return FittedModel.from_json(json.dumps(self.stored))
+
+    def parameters(self) -> dict[str, str]:
+        return {"failure": self.failure} if self.failure else {"grid": str(self.model.recipe.grid)}
+
+    def metrics(self) -> dict[str, float]:
+        parts = {} if self.failure else self.model.components
+        return {f"{n}.{key}": value for n, part in parts.items() for key, value in part.metrics().items()}
+
+
+def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+    """Choose the weights, unless the recipe holds them, and plan a fit of each member."""
+    options = recipe.auto
+    candidates.check_members(options)
+    tempered = learn_tail(snapshot, recipe.projection.large_claims).tempered(snapshot)
+    counts = options.count_weights
+    if recipe.counts != "odp" or (counts is None and "counts" in recipe.model_fields_set):
+        counts = {recipe.counts: 1.0}
+    fits: dict[str, Any] = {}
+    weights, shock = options.weights, options.calendar_shock
+    if weights is None:
+        priors, count_priors = candidates.development_priors(recipe, snapshot), candidates.count_priors(snapshot)
+        tested = selection.back_test(recipe, tempered, priors, {} if counts else count_priors)
+        weights = selection.weights_from(priors, tested.records)
+        counts = counts or selection.weights_from(count_priors, tested.count_records)
+        shock = selection.calendar_shock(weights, tested.records) if shock is None else shock
+        fits["selection"] = lambda: tested
+    chosen = {
+        "weights": weights,
+        "count_weights": counts or candidates.count_priors(snapshot),
+        "calendar_shock": selection.PRIOR_SHOCK if shock is None else shock,
+    }
+    recipe = recipe.model_copy(update={"auto": options.model_copy(update=chosen)})
+    for name in dict.fromkeys((CARRIER, *normalised(weights))):
+        fits[name] = partial(_fit_member, member_recipe(recipe, name), snapshot if name == CARRIER else tempered)
+    for name in normalised(recipe.auto.count_weights or {}):
+        own = recipe.model_copy(update={"counts": name})
+        fits[f"counts {name}"] = partial(count_model(name).fit, own, snapshot, projection_grid(recipe, snapshot))
+    return Plan(recipe, fits)
+
+
+def _fit_member(recipe: Recipe, snapshot: Snapshot) -> Member:
+    try:
+        return Member(stored=json.loads(fit(recipe, snapshot).to_json()))
+    except SettingsError:
+        raise
+    except selection.FAILURES as error:
+        return Member(failure=str(error))
+
+
+def forecast(
+    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+) -> Forecast:
+    """Blend the members' means, and simulate them with all four risks."""
+    members = {name: part for name, part in components.items() if isinstance(part, Member)}
+    if members[CARRIER].failure:
+        return _without_projection(members, snapshot, simulation)
+    carrier = members.pop(CARRIER).model
+    outlook = Outlook.of(carrier.recipe, cast(Values, carrier.components["values"]), snapshot)
+    brief = replace(selection.member_simulation(snapshot, simulation.seed), threads=simulation.threads)
+    sample = _unreported(recipe, components, snapshot, brief)
+    whole = outlook.future(sample, None)
+    own = outlook.simulate(sample, whole, outlook.factors(whole, brief), brief)
+    others, notes = _member_forecasts(members, outlook.fit.tail.tempered(snapshot), brief)
+    outlying = float(((outlook.excess - 1) * outlook.value).sum() * outlook.fit.design.unit)
+    totals = {name: float(each.total.reserve.mean()) + outlying for name, each in others.items()}
+    totals[CARRIER] = float(own.total.reserve.mean())
+    weights, runaways = _surviving(normalised(recipe.auto.weights or {}), totals)
+    others = {name: each for name, each in others.items() if name in weights}
+
+    unreported = _unreported(recipe, components, snapshot, simulation)
+    means = blend.carrier_means(outlook, unreported, own)
+    adjustment = blend.adjustments(outlook, means, own, others, weights)
+    future, shock = outlook.future(unreported, simulation.until), recipe.auto.calendar_shock or 0.0
+    spread = model_spread(totals, weights)
+    risks = Risks.drawn(outlook.factors(future, simulation), outlook.years_ahead(future), shock, spread, simulation)
+    result = outlook.simulate(unreported, future, risks.factors, simulation, adjustment)
+    told = (_choice(weights, components), *notes, *runaways, *carrier.notes, *notes_on(outlook))
+    return replace(
+        result,
+        notes=(*told, *shift_warnings(snapshot, outlook.states, outlook.fit)),
+        exhibits=(
+            *result.exhibits,
+            _weights_exhibit(recipe, components, weights, totals),
+            variance_exhibit(risks.variances(result), shock),
+        ),
+    )
+
+
+def _unreported(
+    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+) -> Unreported:
+    parts = []
+    for name, weight in normalised(recipe.auto.count_weights or {}).items():
+        own = recipe.model_copy(update={"counts": name})
+        parts.append((cast(CountFit, components[f"counts {name}"]).draw(own, snapshot, simulation), weight))
+    return blend.mixed_counts(parts)
+
+
+def _member_forecasts(
+    members: Mapping[str, Member], snapshot: Snapshot, simulation: Simulation
+) -> tuple[dict[str, Forecast], list[str]]:
+    forecasts, notes = {}, []
+    for name, member in members.items():
+        try:
+            forecasts[name] = member.model.forecast(snapshot, simulation)
+        except selection.FAILURES as error:
+            notes.append(f"{name} failed at this date, and was left out: {str(error).rstrip('.')}.")
+    return forecasts, notes
+
+
+def _surviving(
+    weights: Mapping[str, float], totals: Mapping[str, float]
+) -> tuple[dict[str, float], list[str]]:
+    """The weights of the members that are within reach of the weighted median, and notes on the rest."""
+    finite = {n: w for n, w in weights.items() if np.isfinite(totals.get(n, np.nan))} or {CARRIER: 1.0}
+    values = [totals[name] for name in finite]
+    middle = np.quantile(values, 0.5, weights=list(finite.values()), method="inverted_cdf")
+    if middle <= 0:
+        middle = totals[CARRIER]
+    kept = {n: w for n, w in finite.items() if middle / RUNAWAY <= totals[n] <= middle * RUNAWAY}
+    notes = [
+        f"{name} gives {totals[name]:,.0f}, far from the others, and was left out."
+        for name in weights
+        if name in totals and name not in kept and middle > 0
+    ]
+    return normalised(kept or {CARRIER: 1.0}), notes
+
+
+def _without_projection(
+    members: Mapping[str, Member], snapshot: Snapshot, simulation: Simulation
+) -> Forecast:
+    if FALLBACK not in members or members[FALLBACK].failure:
+        raise ModelError(members[CARRIER].failure)
+    result = members[FALLBACK].model.forecast(snapshot, simulation)
+    note = f"The ledger is too thin to blend models, so this is {FALLBACK} alone, without systemic or model risk."
+    return replace(result, notes=(note, *result.notes))
+
+
+def _choice(weights: Mapping[str, float], components: Mapping[str, Component]) -> str:
+    ranked = sorted(weights, key=lambda name: -weights[name])
+    blended = ", ".join(f"{name} {weights[name]:.0%}" for name in ranked)
+    tested = cast(selection.Selection | None, components.get("selection"))
+    if tested is None:
+        return f"The reserve blends {blended}, with the weights that the recipe holds."
+    if not tested.records:
+        return f"The reserve blends {blended}."
+    losses, dates = tested.losses, len({each.as_of for each in tested.records})
+    return (
+        f"The reserve blends {blended}. The weights start from what suits a ledger like this, and "
+        f"move to the models that did best at {dates} earlier date{'s' * (dates > 1)}: above all "
+        f"{min(losses, key=losses.__getitem__)}."
+    )
+
+
+def _weights_exhibit(
+    recipe: Recipe,
+    components: Mapping[str, Component],
+    weights: Mapping[str, float],
+    totals: Mapping[str, float],
+) -> Exhibit:
+    tested = cast(selection.Selection | None, components.get("selection"))
+    priors, losses = (tested.priors, tested.losses) if tested else ({}, {})
+    rows = [
+        (name, 100 * weights.get(name, 0), totals.get(name), *(100 * d[name] if name in d else None for d in (priors, losses)))
+        for name in dict.fromkeys((*weights, *totals, *priors))
+    ]
+    numbers = ("weight_%", "reserve", "starting_weight_%", "back-test_CRPS_%")
+    table = pl.DataFrame(rows, {"model": pl.String} | dict.fromkeys(numbers, pl.Float64), orient="row")
+    counts = ", ".join(f"{n} {w:.0%}" for n, w in normalised(recipe.auto.count_weights or {}).items())
+    text = (
+        "Each model's own reserve for the whole run-off. Claim-level models are averaged claim by "
+        f"claim, and triangles by accident year. Unreported claims are counted by {counts}. "
+        "recipe.toml holds these weights, for a later run that should reuse them."
+    )
+    return Exhibit("auto-weights", "What was chosen, and why", text, table.sort("weight_%", descending=True, maintain_order=True))

@@ -1,0 +1,80 @@
+"""Warnings where the latest year differs from those before it. Every model assumes that it won't."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+from scipy import stats
+
+from runoff.data_contracts.grid import YEAR
+from runoff.data_contracts.ledger import Snapshot
+from runoff.models.arrays import BoolArray, FloatArray, ratio, sums_by
+from runoff.models.development.projection.states import States
+from runoff.models.development.projection.values import Values
+from runoff.models.learners.binning import learn_binning, learn_periods
+
+# A shift is named if it is both this many standard errors and this large.
+SURENESS, LEAST_CHANGE, LEAST_MIX_CHANGE, LEAST_DRIFT = 3.0, 0.1, 0.05, 0.02
+EARLIER_YEARS = 4
+
+
+def shift_warnings(snapshot: Snapshot, states: States, fit: Values) -> tuple[str, ...]:
+    """`states` are in today's prices."""
+    own = states[(states.time_closed == 0) & (states.development > 1) & (states.time >= -1 - EARLIER_YEARS)]
+    notes, past = [], own[~own.is_today]
+    if change := _change(past, past.settles * 1.0, past.time >= -1 - 1e-9):
+        notes.append(
+            f"Settlement speed has shifted: in the last year, claims of the same age closed "
+            f"{abs(change):.0%} {'more' if change > 0 else 'less'} often than before. Models of "
+            f"paid amounts will tend to {'over' if change > 0 else 'under'}state the reserve."
+        )
+    earlier = own[own.is_today | (own.time <= -1 + 1e-9)]
+    held = np.sqrt(earlier.case_reserve)  # The root keeps a few large reserves from deciding.
+    if fit.design.has_case_reserves and (change := _change(earlier, held, earlier.is_today)):
+        notes.append(
+            f"Case reserves have shifted: on claims of the same age they are "
+            f"{abs((1 + change) ** 2 - 1):.0%} {'higher' if change > 0 else 'lower'} than before, "
+            "after the trend. If that is a change of practice, models that read them will "
+            f"{'over' if change > 0 else 'under'}state the reserve."
+        )
+    if abs(fit.drift) > max(2 * fit.drift_error, LEAST_DRIFT):
+        notes.append(
+            f"Claims inflation has shifted: open claims are now being revised {abs(fit.drift):.1%} "
+            f"a year {'faster' if fit.drift > 0 else 'more slowly'} than they were on average."
+        )
+    return (*notes, *_mix_warnings(snapshot))
+
+
+def _change(states: States, values: FloatArray, is_recent: BoolArray) -> float | None:
+    """Actual over expected in the recent rows, less 1, where the earlier rows set the expectation."""
+    if is_recent.all() or not is_recent.any():
+        return None
+    ages = learn_periods(states.development)
+    age, before = ages.levels(states.development), ~is_recent
+    rows, recent = (sums_by(age, each, ages.size) for each in (before, is_recent))
+    usual = ratio(sums_by(age, values * before, ages.size), rows)
+    compared = rows[age] >= 20
+    # An earlier row moves the expectation of all the recent rows of its age.
+    influence = compared * (values - usual[age]) * np.where(before, -ratio(recent, rows)[age], 1)
+    expected = usual[age][is_recent & compared].sum()
+    change = float(ratio(influence.sum(), expected))
+    error = float(ratio(np.linalg.norm(sums_by(states.claim, influence)), expected, np.inf))
+    return change if abs(change) > max(SURENESS * error, LEAST_CHANGE) else None
+
+
+def _mix_warnings(snapshot: Snapshot) -> Iterator[str]:
+    year = YEAR.period_of(snapshot.as_of, snapshot.claims["report_date"].to_numpy())
+    recent, before = year == 0, (year < 0) & (year >= -EARLIER_YEARS)
+    if not (recent.any() and before.any()):
+        return
+    for column in snapshot.covariates:
+        level = learn_binning(column).levels(column)
+        table = np.array([sums_by(level, rows) for rows in (recent, before)])
+        table = table[:, table.sum(axis=0) > 0]
+        shares = table / table.sum(axis=1, keepdims=True)
+        moved = np.abs(shares[0] - shares[1]).sum() / 2
+        if moved > LEAST_MIX_CHANGE and stats.chi2_contingency(table).pvalue < 2 * stats.norm.sf(SURENESS):
+            yield (
+                f'The claim mix has shifted: by "{column.name}", {moved:.0%} of the last year\'s '
+                "claims are of other kinds than before. Triangles take no account of that."
+            )

@@ -1,0 +1,1 @@
+"""`projection`: each claim projected straight to its ultimate cost."""

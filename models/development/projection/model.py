@@ -1,0 +1,82 @@
+"""The plan and the forecast of `projection`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from runoff.data_contracts.grid import QUARTER, Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.component import Component, Plan
+from runoff.models.counts.catalogue import count_model
+from runoff.models.counts.unreported import CountFit
+from runoff.models.development.projection.outlook import Outlook
+from runoff.models.development.projection.trend import HALF_LIFE_YEARS
+from runoff.models.development.projection.values import Values, fit_values
+from runoff.models.features.grain import choose_grid, grid_notes, recording_months, thin_segments
+from runoff.models.forecast import Forecast, Simulation
+
+MOST_CLAIMS_ON_A_FINE_GRID = 50_000
+
+
+def projection_grid(recipe: Recipe, snapshot: Snapshot) -> Grid:
+    """Errors do not compound here, so periods are short unless the ledger is large."""
+    if recipe.grid:
+        return Grid.parse(recipe.grid)
+    usual, recorded = choose_grid(snapshot), recording_months(snapshot)
+    fine = Grid(recorded, "month") if recorded and 3 % recorded else QUARTER
+    # max_development counts periods, so it must mean the same as for the other models.
+    if snapshot.claims.height > MOST_CLAIMS_ON_A_FINE_GRID or recipe.max_development:
+        return usual
+    return min(usual, fine, key=lambda grid: grid.years)
+
+
+def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+    """Plan a fit of the counts and of the values."""
+    grid = projection_grid(recipe, snapshot)
+    recipe = recipe.model_copy(update={"grid": str(grid)})
+    fits = {
+        "counts": partial(count_model(recipe.counts).fit, recipe, snapshot, grid),
+        "values": partial(fit_values, recipe, snapshot, grid),
+    }
+    return Plan(recipe, fits, (*grid_notes(snapshot, grid), *thin_segments(snapshot)))
+
+
+def forecast(
+    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+) -> Forecast:
+    """Value each claim, and let it run off as comparable claims did."""
+    outlook = Outlook.of(recipe, cast(Values, components["values"]), snapshot)
+    unreported = cast(CountFit, components["counts"]).draw(recipe, snapshot, simulation)
+    future = outlook.future(unreported, simulation.until)
+    result = outlook.simulate(unreported, future, outlook.factors(future, simulation), simulation)
+    return replace(result, notes=notes_on(outlook))
+
+
+def notes_on(outlook: Outlook) -> tuple[str, ...]:
+    """What was assumed of inflation, of large claims and of the oldest ages."""
+    fit, snapshot, notes = outlook.fit, outlook.snapshot, []
+    if outlook.recipe.projection.trend is None:
+        beyond = " beyond the inflation index" if snapshot.inflation.index else ""
+        ahead = (
+            "The settings' future rate takes its place from here on."
+            if any(snapshot.inflation.future_rates) and not snapshot.inflation.index
+            else f"The projection carries on from {np.expm1(fit.trend + fit.drift):+z.1%} a year, "
+            f"halving every {HALF_LIFE_YEARS:g} years."
+        )
+        notes.append(f"Like payments have changed by {np.expm1(fit.trend):+z.1%} a year{beyond}. {ahead}")
+    factors = fit.tail.factors(snapshot)
+    if outliers := int((factors < 0.8).sum()):
+        largest = snapshot.claims["claim_id"][int(factors.argmin())]
+        notes.append(
+            f"{outliers} of the claims above {fit.tail.threshold:,.0f} stand{'s' * (outliers == 1)} "
+            f'far outside the tail of the others, above all "{largest}". Such claims are scaled '
+            "down for learning; the rest of their case reserves counts in full, and no allowance "
+            "is made for another like them."
+        )
+    if longest := fit.design.longest:
+        notes.append(f"Payments after development period {longest} are not counted.")
+    return tuple(notes)

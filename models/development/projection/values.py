@@ -1,0 +1,279 @@
+"""Learning what a claim in any state is still worth.
+
+For each claim and past period, what was paid since, plus the claim's value today, is regressed on
+its state then. With a linear value x'b on both sides, that is one linear system:
+
+    sum of w x (x - x_today)' b = sum of w x paid_since
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.errors import ModelError
+from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.arrays import FloatArray, IntArray, StoredArray
+from runoff.models.component import Component
+from runoff.models.development.projection.design import AGES, Design
+from runoff.models.development.projection.states import States, build_states
+from runoff.models.development.projection.trend import learn_trend, recent_drift
+from runoff.models.features.panel import static_features
+from runoff.models.large_claims import Tail, learn_tail
+from runoff.models.learners.binning import learn_amounts, learn_binning
+from runoff.models.learners.glm import Glm, fit_glm, inverse_link
+
+ROWS_A_CHUNK = 50_000
+FIRST_NOISE = 2.0
+MOST_FEEDBACK = 0.85
+LEAST_VALUE = 0.02
+
+
+class Values(Component):
+    """`new_claim` is the cost of a claim when reported, over `mean_cost`, by delay and covariates."""
+
+    kind = "projection"
+
+    design: Design
+    coefficients: StoredArray
+    covariance: StoredArray
+    new_claim: Glm
+    mean_cost: float
+    tail: Tail
+    trend: float
+    drift: float
+    trend_error: float
+    drift_error: float
+
+    def parameters(self) -> dict[str, str]:
+        return {"grid": self.design.grid, "features": str(len(self.coefficients))}
+
+    def metrics(self) -> dict[str, float]:
+        own = self.model_dump(include={"trend", "drift", "trend_error", "mean_cost"})
+        return own | {"large_claim_threshold": self.tail.threshold}
+
+    def of(self, states: States, mix: FloatArray) -> FloatArray:
+        """Each row's value in units. `mix` has an entry per claim."""
+        return _values(self.design, self.coefficients, states, mix)
+
+    def mix(self, claims: pl.DataFrame, covariates: pl.DataFrame, snapshot: Snapshot) -> FloatArray:
+        """The cost that each claim's delay and covariates suggest, over the mean."""
+        static = static_features(claims, covariates, Grid.parse(self.design.grid), snapshot.as_of)
+        if missing := sorted(set(self.new_claim.binnings) - set(static)):
+            raise ModelError(
+                f'The model was fitted with the covariate "{missing[0]}", which this ledger lacks. '
+                "Add the column, or fit the model again."
+            )
+        levels = {name: each.levels(static[name]) for name, each in self.new_claim.binnings.items()}
+        columns = self.new_claim.columns(levels, claims.height)
+        return inverse_link("log", self.new_claim.coefficients[columns].sum(axis=1))
+
+
+def fit_values(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Values:
+    """Solve once without covariates, learn their effect on cost, and solve again with it."""
+    tail = learn_tail(snapshot, recipe.projection.large_claims)
+    states = build_states(tail.tempered(snapshot), grid, recipe.max_development, None)
+    _check_enough(states, recipe)
+    trend, trend_error = learn_trend(states)
+    if is_given := recipe.projection.trend is not None:
+        trend, trend_error = float(np.log1p(recipe.projection.trend or 0)), 0.0
+    states = states.deflated(trend, grid)
+    since = states.total_from(states.paid)
+    design = _design(recipe, snapshot, grid, states, since)
+    problem = _Problem.of(design, states, since / design.unit, snapshot.claims.height)
+
+    mix = np.ones(snapshot.claims.height)
+    equations = problem.equations(mix)
+    values = _values(design, equations.solve(FIRST_NOISE)[0], states, mix)
+    noise = equations.noise(problem.meat(values, mix))
+    new_claim, mix = _fit_new_claim(*problem.costs(values), snapshot, grid, recipe)
+    equations = problem.equations(mix)
+    coefficients, inverse = equations.solve(noise)
+    values = _values(design, coefficients, states, mix)
+    claims, costs = problem.costs(values)
+    learned = ~states.is_today & (states.development > 1)
+    surprise = states.paid / design.unit + states.following(values) - values
+    years_ago = np.floor(-states.time[learned] - 1e-9).astype(np.int64)
+    drift, drift_error = recent_drift(years_ago, np.abs(values[learned]) * grid.years, surprise[learned])
+    return Values(
+        design=design,
+        coefficients=coefficients,
+        covariance=inverse @ problem.meat(values, mix) @ inverse.T,
+        new_claim=new_claim,
+        mean_cost=max(costs.sum() / mix[claims].sum(), LEAST_VALUE),
+        tail=tail,
+        trend=trend,
+        drift=0.0 if is_given else drift,
+        trend_error=trend_error,
+        drift_error=0.0 if is_given else drift_error,
+    )
+
+
+def _check_enough(states: States, recipe: Recipe) -> None:
+    past = states[~states.is_today]
+    if not (past.paid > 0).any():
+        raise ModelError(
+            "No payment is on file by the valuation date, so there is nothing to learn amounts "
+            "from. Choose a later date, or check the mapping of paid amounts in [ledger.columns]."
+        )
+    if not past.settles.any() and recipe.max_development is None:
+        raise ModelError(
+            "No claim has closed by the valuation date, so the model cannot tell when claims "
+            "stop paying. Map close_date or status in [ledger.columns], set max_development in "
+            '[model], or use a triangle method such as --model "chain-ladder".'
+        )
+    later = past[(past.development > 1) & (past.time_closed == 0)]
+    ends = later.settles | (later.development == recipe.max_development)
+    if not (ends.any() and (later.paid > 0).any()):
+        raise ModelError(
+            "No claim has been followed from one period to its end in a later one, so there is "
+            "nothing to project from. Choose a shorter grid, or --model hierarchical-glm."
+        )
+
+
+def _design(recipe: Recipe, snapshot: Snapshot, grid: Grid, states: States, since: FloatArray) -> Design:
+    learned = ~states.is_today & (states.development > 1) & (states.time_closed == 0)
+    oldest = np.quantile(states.age[learned], 0.99)
+    ages = [age for age in AGES if age == 0 or grid.years / 2 < age <= 1.5 * oldest]
+    return Design(
+        grid=str(grid),
+        unit=float(np.abs(since[learned]).mean()),
+        ages=tuple(ages if len(ages) > 1 else (0.0, grid.years)),
+        has_case_reserves=bool(states.case_reserve[learned].any()),
+        longest=recipe.max_development,
+        window=int(states.time_closed.max()),
+    )
+
+
+def _chunks(count: int) -> Iterator[slice]:
+    return (slice(start, start + ROWS_A_CHUNK) for start in range(0, count, ROWS_A_CHUNK))
+
+
+def _values(design: Design, coefficients: FloatArray, states: States, mix: FloatArray) -> FloatArray:
+    """Linear values, with the few open claims that come out worthless raised to a floor."""
+    values = np.zeros(len(states))
+    for rows in _chunks(len(states)):
+        own = states[rows]
+        values[rows] = design.columns(own, mix[own.claim]) @ coefficients
+    return np.where(states.time_closed == 0, np.maximum(values, LEAST_VALUE), values)
+
+
+@dataclass(frozen=True)
+class _Equations:
+    """`gram` b = `ahead` b + `right`, and the prior of b."""
+
+    gram: FloatArray
+    ahead: FloatArray
+    right: FloatArray
+    mean: FloatArray
+    precision: FloatArray
+
+    def noise(self, meat: FloatArray) -> float:
+        """The variance of a unit of weight that this spread of the equations implies."""
+        inverse = np.linalg.inv(self.gram + self.precision)
+        return max(float((inverse * meat).sum() / (inverse * self.gram).sum()), 1e-3)
+
+    def solve(self, noise: float) -> tuple[FloatArray, FloatArray]:
+        """The coefficients, and the inverse of the system's matrix.
+
+        The solution is the limit of regressing again and again on one's own latest values. Where
+        few claims have run their course that can feed on itself, so the prior is strengthened
+        until no more than `MOST_FEEDBACK` of any error comes back.
+        """
+        penalty = noise * self.precision
+        for _ in range(40):
+            feedback = np.linalg.eigvals(np.linalg.solve(self.gram + penalty, self.ahead))
+            if feedback.real.max() <= MOST_FEEDBACK:
+                break
+            penalty = penalty * 1.5
+        inverse = np.linalg.inv(self.gram + penalty - self.ahead)
+        return inverse @ (self.right + penalty @ self.mean), inverse
+
+
+@dataclass(frozen=True)
+class _Problem:
+    design: Design
+    states: States
+    since: FloatArray
+    learned: IntArray
+    weight: FloatArray
+    claims: int
+
+    @classmethod
+    def of(cls, design: Design, states: States, since: FloatArray, claims: int) -> "_Problem":
+        learned = np.flatnonzero(~states.is_today & (states.development > 1))
+        own = states[learned]
+        is_open = own.time_closed == 0
+        each = len(np.unique(own.claim[is_open])) / is_open.sum()
+        # Large claims are noisier. Weights from the fitted values would bias those values down.
+        size = (np.maximum(own.cumulative_paid, 0) + own.case_reserve) / design.unit
+        return cls(design, states, since, learned, each / np.sqrt(1 + size), claims)
+
+    def _pieces(self, mix: FloatArray) -> Iterator[tuple[IntArray, IntArray, FloatArray, FloatArray]]:
+        """Runs of whole claims: rows, each row's run within them, features, weighted features."""
+        claim = self.states.claim[self.learned]
+        starts = np.unique(np.searchsorted(claim, claim[::ROWS_A_CHUNK]))
+        for start, stop in zip(starts, [*starts[1:], len(claim)], strict=True):
+            rows, own = self.learned[start:stop], claim[start:stop]
+            columns = self.design.columns(self.states[rows], mix[own])
+            firsts = np.flatnonzero(np.diff(own, prepend=-1))
+            yield rows, firsts, columns, columns * self.weight[start:stop, None]
+
+    def _today(self) -> IntArray:
+        """Each claim's row of today, or -1 if it can no longer move."""
+        rows = np.full(self.claims, -1)
+        today = np.flatnonzero(self.states.is_today)
+        rows[self.states.claim[today]] = today
+        return rows
+
+    def equations(self, mix: FloatArray) -> "_Equations":
+        """The sums over all rows that the coefficients depend on."""
+        gram, ahead, right, today = np.zeros(1), np.zeros(1), np.zeros(1), self._today()
+        for rows, firsts, columns, weighted in self._pieces(mix):
+            claims = self.states.claim[rows[firsts]]
+            now = self.design.columns(self.states[today[claims]], mix[claims])
+            now[today[claims] < 0] = 0
+            gram = gram + weighted.T @ columns
+            ahead = ahead + np.add.reduceat(weighted, firsts).T @ now
+            right = right + weighted.T @ self.since[rows]
+        return _Equations(gram, ahead, right, *self.design.prior(len(right)))
+
+    def _targets(self, values: FloatArray) -> FloatArray:
+        return self.since + np.append(values, 0)[self._today()][self.states.claim]
+
+    def meat(self, values: FloatArray, mix: FloatArray) -> FloatArray:
+        """The middle of the sandwich covariance. One claim's rows count as one observation."""
+        residual, total = self._targets(values) - values, np.zeros(1)
+        for rows, firsts, _, weighted in self._pieces(mix):
+            scores = np.add.reduceat(weighted * residual[rows, None], firsts)
+            total = total + scores.T @ scores
+        return total
+
+    def costs(self, values: FloatArray) -> tuple[IntArray, FloatArray]:
+        """The claims seen from their report on, and what each has cost and is still worth."""
+        first = self.states.development == 1
+        if not first.any():
+            first = np.diff(self.states.claim, prepend=-1) != 0
+        opening = self.states.cumulative_paid[first] / self.design.unit
+        return self.states.claim[first], self._targets(values)[first] + opening
+
+
+def _fit_new_claim(
+    claims: IntArray, costs: FloatArray, snapshot: Snapshot, grid: Grid, recipe: Recipe
+) -> tuple[Glm, FloatArray]:
+    costs = np.maximum(costs, 0) / max(np.maximum(costs, 0).mean(), 1e-12) + 1e-6
+    static = static_features(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)
+    del static["first_exposure"], static["report_period"]
+    binnings = {name: learn_binning(column) for name, column in static.items()}
+    # Unreported claims come from the far end of the delays, so that end is cut finely.
+    binnings["reporting_delay"] = learn_amounts(static["reporting_delay"].to_numpy())
+    levels = {name: binnings[name].levels(column) for name, column in static.items()}
+    terms = [(name,) for name, level in levels.items() if np.ptp(level[claims])]
+    own = {name: level[claims] for name, level in levels.items()}
+    terms = terms or [("reporting_delay",)]
+    glm = fit_glm("log", terms, binnings, own, costs, np.ones(len(costs)), shrinkage=recipe.shrinkage).glm
+    columns = glm.columns(levels, snapshot.claims.height)
+    return glm, inverse_link("log", glm.coefficients[columns].sum(axis=1))
