@@ -5,9 +5,11 @@ import resource
 import sys
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 from runoff.data_contracts.extract import extract_from_frames, read_extract
 from runoff.data_contracts.ledger import Ledger
@@ -61,6 +63,22 @@ def _cpu_seconds() -> float:
 def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:
     """The most memory that this process, or the largest of its finished children, has held."""
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def run_watched(command: list[str]) -> tuple[float, float]:
+    """Run a command, and give the CPU seconds and peak gigabytes of all its processes."""
+    cpu: dict[int, float] = {}
+    peak = 0
+    with psutil.Popen(command) as process:
+        while process.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                family = [process, *process.children(recursive=True)]
+                cpu |= {each.pid: sum(each.cpu_times()[:2]) for each in family}
+                peak = max(peak, sum(each.memory_info().rss for each in family))
+            time.sleep(0.25)
+    if process.returncode:
+        sys.exit(process.returncode)
+    return sum(cpu.values()), peak / 1e9
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -15,12 +15,13 @@ from runoff.tasks.progress import Stopwatch
 from runoff.tasks.reports import reserve_page
 from runoff.tasks.reports.exhibits import section
 from runoff.tasks.reports.reserve_workbook import write_reserve_workbook
+from runoff.tasks.toml import recipe_text
 from runoff.tasks.validation import QUALITY_FILES, quality_files
 from runoff.tasks.valuation import Valuation
 
 RESERVE_FILES = (
     *("summary.json", "claims.csv", "cashflows.csv", "paths.parquet", "reserve.xlsx"),
-    *("report.html", "model.json", "policy_ibnr.csv", "exhibits", *QUALITY_FILES),
+    *("report.html", "model.json", "recipe.toml", "policy_ibnr.csv", "exhibits", *QUALITY_FILES),
 )
 
 
@@ -49,6 +50,7 @@ def write_outputs(valuation: Valuation, folder: Path) -> None:
         "claims.csv": csv_text(valuation.claims.with_columns(pl.col(pl.Float64).round(6))),
         "cashflows.csv": csv_text(forecast.cashflows),
         "model.json": valuation.model.to_json(),
+        "recipe.toml": recipe_text(valuation.model.recipe, f"As chosen at {forecast.as_of}."),
         "report.html": reserve_page.page(valuation, sections),
         **quality_files(valuation.validation, forecast.as_of),
     }

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Any
 
+from runoff.data_contracts.recipe import Recipe
+
 
 def toml_text(tables: Mapping[str, Mapping[str, Any]]) -> str:
     """Tables of settings as TOML. Deeper tables are written inline."""
@@ -29,3 +31,10 @@ def _value(value: Any) -> str:
             return "[\n" + "".join(f"    {_value(each)},\n" for each in value) + "]"
         return "[" + ", ".join(map(_value, value)) + "]"
     return json.dumps(value, ensure_ascii=False)
+
+
+def recipe_text(recipe: Recipe, heading: str) -> str:
+    """`recipe.toml`: the `[model]` table, without what is at its default."""
+    names = {"name": recipe.name, "counts": recipe.counts}
+    model = names | recipe.model_dump(mode="json", exclude_defaults=True)
+    return f"# {heading}\nformat = 1\n{toml_text({'model': model})}"

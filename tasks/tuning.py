@@ -31,7 +31,7 @@ from runoff.tasks.publishing import write_texts
 from runoff.tasks.reports import terminal
 from runoff.tasks.reports.exhibits import section
 from runoff.tasks.reports.pages import render
-from runoff.tasks.toml import toml_text
+from runoff.tasks.toml import recipe_text
 
 TUNING_FILES = ("recipe.toml", "trials.csv", "report.html", "exhibits")
 
@@ -73,9 +73,7 @@ class Tuned:
 
     def recipe_text(self) -> str:
         """`recipe.toml`: the `[model]` table, without what is at its default."""
-        names = {"name": self.recipe.name, "counts": self.recipe.counts}
-        model = names | self.recipe.model_dump(mode="json", exclude_defaults=True)
-        return f"# Tuned on data to {self.as_of}.\nformat = 1\n{toml_text({'model': model})}"
+        return recipe_text(self.recipe, f"Tuned on data to {self.as_of}.")
 
     def trials(self) -> pl.DataFrame:
         """`trials.csv`."""

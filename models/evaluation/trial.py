@@ -14,7 +14,7 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray
-from runoff.models.catalogue import TRIANGLE_MODELS
+from runoff.models.catalogue import reported_claims_only
 from runoff.models.evaluation import count_ladders
 from runoff.models.evaluation.claims import ClaimScorer
 from runoff.models.evaluation.outcome import Outcome, Part
@@ -94,7 +94,7 @@ def _comparisons(
     recipe: Recipe, forecast: Forecast, outcome: Outcome, until: date | None
 ) -> Iterator[Comparison]:
     paid = outcome.split(outcome.paid)
-    if recipe.name in TRIANGLE_MODELS and recipe.triangle.origin == "report":
+    if reported_claims_only(recipe):
         yield compare("amount", "rbns", forecast.total.reserve, paid["rbns"])
         return
     still_open = outcome.split(outcome.is_open)
