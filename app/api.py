@@ -15,6 +15,7 @@ from runoff.flows import backtest as backtest_flow
 from runoff.flows import reserve as reserve_flow
 from runoff.models.evaluation.windows import windows
 from runoff.models.forecast import check_until
+from runoff.tasks import cluster
 from runoff.tasks.evaluations import BACKTEST_FILES
 from runoff.tasks.files import check_replaceable
 from runoff.tasks.options import recipes_of, with_cover, with_options
@@ -55,12 +56,14 @@ def reserve(
     threads: int | None = None,
     out: str | PathLike[str] | None = None,
     tracked: bool = False,
+    dask: str | None = None,
 ) -> Reserve:
     """Estimate what is still to be paid at the end of the day `as_of`.
 
     The tables are polars or pandas frames, and `settings` holds the tables of a `runoff.toml` as
     dictionaries. Or `claims` is the path of a ledger, which brings its own settings. With `out`
     the reports are written there, and with `tracked` the run goes through Prefect and MLflow.
+    `dask` is the address of a cluster to simulate on.
     """
     chosen, frames = _source(claims, transactions, policies, settings)
     chosen = with_options(
@@ -71,7 +74,8 @@ def reserve(
     folder = None if out is None else Path(out)
     if folder:
         check_replaceable(folder, RESERVE_FILES, mark="summary.json")
-    valuation = reserve_flow.reserve.runner(tracked=tracked)(chosen, day, folder, last, frames)
+    with cluster.connected(dask):
+        valuation = reserve_flow.reserve.runner(tracked=tracked)(chosen, day, folder, last, frames)
     forecast = valuation.forecast
     return Reserve(valuation.summary(), valuation.claims, forecast.cashflows, forecast.paths)
 
@@ -105,6 +109,7 @@ def backtest(
     workers: int | None = None,
     out: str | PathLike[str] | None = None,
     tracked: bool = False,
+    dask: str | None = None,
 ) -> Backtest:
     """Value each date from `first` to `last`, and compare with what was paid within the horizon.
 
@@ -119,7 +124,8 @@ def backtest(
     if folder:
         check_replaceable(folder, BACKTEST_FILES, mark="backtest.csv")
     run = backtest_flow.backtest.runner(tracked=tracked)
-    done = run(chosen, recipes, wanted, horizon, folder, workers, frames)
+    with cluster.connected(dask):
+        done = run(chosen, recipes, wanted, horizon, folder, workers, frames)
     results = done.results
     tables = results.main, results.ranking, results.comparisons, results.claim_scores
     return Backtest(done.summary(), *tables, done.reused)

@@ -2,11 +2,13 @@
 
 import os
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -27,6 +29,7 @@ def outside_folder(name: str) -> Path:
     return DATA / name
 
 
+@cache
 def outside_ledger(name: str) -> tuple[Settings, Ledger]:
     """An outside data set, read and checked."""
     settings = load_settings(outside_folder(name))
@@ -65,11 +68,11 @@ def peak_gigabytes(who: int = resource.RUSAGE_SELF) -> float:
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
-def run_watched(command: list[str]) -> tuple[float, float]:
+def run_watched(command: list[str], *, quiet: bool = False) -> tuple[float, float]:
     """Run a command, and give the CPU seconds and peak gigabytes of all its processes."""
     cpu: dict[int, float] = {}
     peak = 0
-    with psutil.Popen(command) as process:
+    with psutil.Popen(command, stdout=subprocess.DEVNULL if quiet else None) as process:
         while process.poll() is None:
             with suppress(psutil.NoSuchProcess):
                 family = [process, *process.children(recursive=True)]

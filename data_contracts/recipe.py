@@ -71,7 +71,7 @@ class TriangleOptions(Strict):
 class Recipe(Strict):
     """Which model to fit, and how. What is left out is chosen from the data."""
 
-    name: str = "hierarchical-glm"
+    name: str = "auto"
     counts: str = "odp"
     grid: str | None = None
     max_development: int | None = Field(None, ge=1, le=36_500)

@@ -1,6 +1,6 @@
 """The one kind of forecast that every model gives, and the options of asking for it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -27,6 +27,7 @@ class Simulation:
     `progress` is told the share of the work that is done. `observer` is shown each batch of
     reported claims, from any thread: their rows in the snapshot, and their sorted simulated
     reserves (claims by paths). A claim that it is never shown has a reserve of zero.
+    `spread(function, shared, jobs)` gives each `function(shared, job)`, made on other machines.
     """
 
     paths: int = 1000
@@ -36,6 +37,7 @@ class Simulation:
     progress: Callable[[float], None] | None = None
     observer: Callable[[IntArray, FloatArray], None] | None = None
     treaty: Treaty | None = None
+    spread: Callable[[Callable[..., Any], Any, Sequence[Any]], Iterable[Any]] | None = None
 
     def __post_init__(self) -> None:
         if not 2 <= self.paths <= MOST_PATHS:

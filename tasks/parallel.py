@@ -9,6 +9,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, TypeVar
 
 from runoff.models.simulation.engine import available_cores
+from runoff.tasks import cluster
+from runoff.tasks.cluster import WorkerLost
 
 Shared = TypeVar("Shared")
 Job = TypeVar("Job")
@@ -19,17 +21,19 @@ _ONE_THREAD = dict.fromkeys(("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_
 _worker: dict[str, Any] = {}
 
 
-class WorkerLost(RuntimeError):
-    """A job took its process down with it, twice."""
-
-
 def run_all(
     function: Callable[[Shared, Job], Result],
     shared: Shared,
     jobs: Sequence[Job],
     workers: int | None = None,
 ) -> Iterator[tuple[Job, Result | WorkerLost]]:
-    """Each job with its result, as they finish. `shared` is sent to each worker once."""
+    """Each job with its result, as they finish. `shared` is sent to each worker once.
+
+    Inside `cluster.connected`, the workers are the cluster's.
+    """
+    if cluster.is_connected():
+        yield from cluster.run_all(function, shared, jobs)
+        return
     workers = min(workers or available_cores(), len(jobs))
     if workers <= 1:
         yield from ((job, function(shared, job)) for job in jobs)

@@ -14,7 +14,7 @@ from runoff.data_contracts.validation import Validation
 from runoff.models import model
 from runoff.models.component import Component, Plan
 from runoff.models.forecast import Forecast, Simulation
-from runoff.tasks import progress, tracking
+from runoff.tasks import cluster, progress, tracking
 from runoff.tasks.orchestration import task
 from runoff.tasks.validation import check
 
@@ -79,4 +79,5 @@ def _log_exhibits(component: Component) -> None:
 @task("Simulate {simulation.paths:,} paths")
 def simulate(fitted: model.FittedModel, snapshot: Snapshot, simulation: Simulation) -> Forecast:
     """The distribution of future payments."""
-    return fitted.forecast(snapshot, replace(simulation, progress=progress.report))
+    spread = cluster.results if cluster.is_connected() else None
+    return fitted.forecast(snapshot, replace(simulation, progress=progress.report, spread=spread))

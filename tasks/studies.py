@@ -34,6 +34,7 @@ class Design:
     paths: int = 200
     seed: int = 0
     reported_only: bool = False
+    open_claims: bool = True
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def score_portfolios(design: Design, workers: int | None) -> tuple[Results, int]
     """Every model's trial on every portfolio, and how many an earlier run had finished."""
 
     def checkpoint(scenario: str, seed: int, name: str) -> Checkpoint:
-        sizes = design.claims, design.paths, design.reported_only
+        sizes = design.claims, design.paths, design.reported_only, design.open_claims
         return Checkpoint.of("study", scenario, seed, name, sizes)
 
     seeds = range(design.seed, design.seed + design.portfolios)
@@ -87,15 +88,14 @@ def _score(design: Design, job: _Job) -> dict[str, Trial]:
         try:
             model = fit(recipe, snapshot)
             trial = score_model(model, snapshot, whole, simulation)
-            # After the whole run-off no claim is open, so they are counted on the way.
-            on_the_way = score_model(model, snapshot, early, replace(simulation, until=soon))
+            kept = list(trial.comparisons)
+            if design.open_claims:
+                # After the whole run-off no claim is open, so they are counted on the way.
+                sooner = score_model(model, snapshot, early, replace(simulation, until=soon))
+                kept += [each for each in sooner.comparisons if each.quantity == "open_claims"]
         except Exception as error:
             trials[name] = Trial.failed(error)
             continue
-        kept = [
-            *trial.comparisons,
-            *(c for c in on_the_way.comparisons if c.quantity == "open_claims"),
-        ]
         if design.reported_only:
             kept = [each for each in kept if each.part == "rbns"]
         if trial.failure is None and not kept:

@@ -2,7 +2,8 @@
 
 import json
 import time
-from collections.abc import Sequence
+from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date
@@ -24,7 +25,7 @@ from runoff.models.tuning.search import (
     plan_tuning,
     run_search,
 )
-from runoff.tasks import progress, tracking
+from runoff.tasks import cluster, progress, tracking
 from runoff.tasks.files import csv_text, whole_folder
 from runoff.tasks.orchestration import task
 from runoff.tasks.publishing import write_texts
@@ -140,25 +141,39 @@ def score_round(
     planned: Search, trials: Sequence[Trial], first: int, threads: int | None
 ) -> list[Score]:
     """Score independent trials side by side. Only `planned.score` and the trials go to a worker."""
-
-    def timed(trial: Trial) -> tuple[Score, float]:
-        start = time.perf_counter()
-        return planned.score(trial), time.perf_counter() - start
-
     scores: list[Score] = []
+    for trial, (score, seconds) in zip(trials, _scored(planned, trials, threads), strict=True):
+        with tracking.child_run(trial.name):
+            tracking.log_parameters({"trial": first + len(scores), **trial.settings})
+            tracking.log_metrics({"loss": score.loss, "seconds": seconds, **score.found})
+        scores.append(score)
+        progress.report(len(scores) / len(trials))
+    return scores
+
+
+def _scored(planned: Search, trials: Sequence[Trial], threads: int | None) -> Iterator[tuple[Score, float]]:
+    """Each trial's score and its seconds, in order."""
+    if cluster.is_connected():
+        done = dict(cluster.results(_timed_alone, planned.score, list(enumerate(trials))))
+        yield from (done[number] for number in range(len(trials)))
+        return
     pool = ThreadPoolExecutor(threads or available_cores())
     try:
         # The sums of linear algebra depend on its number of threads.
         with threadpool_limits(1, "blas"):
-            for trial, (score, seconds) in zip(trials, pool.map(timed, trials), strict=True):
-                with tracking.child_run(trial.name):
-                    tracking.log_parameters({"trial": first + len(scores), **trial.settings})
-                    tracking.log_metrics({"loss": score.loss, "seconds": seconds, **score.found})
-                scores.append(score)
-                progress.report(len(scores) / len(trials))
+            yield from pool.map(partial(_timed, planned.score), trials)
     finally:
         pool.shutdown(cancel_futures=True)
-    return scores
+
+
+def _timed(score: Callable[[Trial], Score], trial: Trial) -> tuple[Score, float]:
+    start = time.perf_counter()
+    return score(trial), time.perf_counter() - start
+
+
+def _timed_alone(score: Callable[[Trial], Score], job: tuple[int, Trial]) -> tuple[int, tuple[Score, float]]:
+    with threadpool_limits(1, "blas"):
+        return job[0], _timed(score, job[1])
 
 
 @task("Write the recipe")

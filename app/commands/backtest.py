@@ -25,6 +25,7 @@ def command(
     paths: options.PathCount = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
+    dask: options.Dask = None,
     untracked: options.Untracked = False,
 ) -> None:
     """Measure models on past dates against what was then paid."""
@@ -43,6 +44,7 @@ def command(
         seed=seed,
         workers=workers,
         out=out,
+        dask=dask,
         tracked=not untracked,
     )
     show_evaluation(result.summary, result.dates, result.reused, out)

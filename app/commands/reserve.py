@@ -24,6 +24,7 @@ def command(
     seed: options.Seed = None,
     until: Annotated[date | None, date_option("--until", "Count payments up to this date.")] = None,
     threads: options.Threads = None,
+    dask: options.Dask = None,
     untracked: options.Untracked = False,
 ) -> None:
     """Estimate the reserve at a date, and write its reports."""
@@ -41,6 +42,7 @@ def command(
         seed=seed,
         until=until,
         threads=threads,
+        dask=dask,
         tracked=not untracked,
     )
     say(reserve_summary(result.summary))

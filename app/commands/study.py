@@ -31,12 +31,14 @@ def command(
         typer.Option("--reported-only", help="Score RBNS alone, with triangles by report year."),
     ] = False,
     workers: options.Workers = None,
+    dask: options.Dask = None,
     untracked: options.Untracked = False,
 ) -> None:
     """Measure models on many generated portfolios."""
     from runoff.data_contracts.settings import Settings
     from runoff.flows.backtest import study
     from runoff.models.portfolios.scenarios import check_portfolio
+    from runoff.tasks.cluster import connected
     from runoff.tasks.evaluations import STUDY_FILES
     from runoff.tasks.files import check_replaceable
     from runoff.tasks.options import recipes_of, with_options
@@ -49,5 +51,6 @@ def command(
         check_portfolio(scenario, claims, seed)
     check_replaceable(out, STUDY_FILES, mark="study.csv")
     design = Design(chosen, names, portfolios, claims, paths, seed, reported_only)
-    done = study.runner(tracked=not untracked)(design, out, workers)
+    with connected(dask):
+        done = study.runner(tracked=not untracked)(design, out, workers)
     show_evaluation(done.summary(), done.results.main, done.reused, out)

@@ -29,12 +29,14 @@ def command(
     folds: Annotated[int, typer.Option(metavar="N", help="Folds of the cross-validation.")] = 5,
     seed: options.Seed = None,
     threads: options.Threads = None,
+    dask: options.Dask = None,
     untracked: options.Untracked = False,
 ) -> None:
     """Choose a model's covariates and tuning, and write them as a recipe."""
     from runoff.data_contracts.settings import load_settings
     from runoff.flows.tune import tune
     from runoff.models.tuning.search import Effort
+    from runoff.tasks.cluster import connected
     from runoff.tasks.files import check_replaceable
     from runoff.tasks.options import with_options
     from runoff.tasks.reports.terminal import say
@@ -48,7 +50,8 @@ def command(
     )
     effort = Effort(folds, trials, settings.simulation.seed)
     check_replaceable(out, TUNING_FILES)
-    tuned = tune.runner(tracked=not untracked)(settings, as_of, out, effort, only or ())
+    with connected(dask):
+        tuned = tune.runner(tracked=not untracked)(settings, as_of, out, effort, only or ())
     say(tuned.summary())
     say(f"Report: {out.resolve() / 'report.html'}")
     verb = "counts" if [each.name for each in tuned.searches] == ["counts"] else "reserve"

@@ -110,7 +110,7 @@ def prepare(
         room = lanes.make_lanes(widest, program, population), leaves.make_scratch(trees, widest)
         layered.develop(program, trees, population, batch, totals, *room)
 
-    return engine.Developer(develop, state["claim"].to_numpy().astype(np.int64), unit)
+    return engine.Developer(develop, state["claim"].to_numpy().astype(np.int64), unit, is_portable=True)
 
 
 def starting_state(snapshot: Snapshot, grid: Grid, window: int) -> pl.DataFrame:

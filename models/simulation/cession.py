@@ -48,6 +48,11 @@ class Cession:
         with self._lock:
             np.add.at(self._ibnr, (segment[reached], year[reached], path[reached]), ceded[reached])
 
+    @property
+    def sums(self) -> tuple[np.ndarray, ...]:
+        """The arrays that are added to."""
+        return self._rbns, self._ibnr, self._by_claim
+
     def result(self) -> Ceded:
         """All that was added."""
         return Ceded(self._rbns * self._unit, self._ibnr * self._unit, self._by_claim)

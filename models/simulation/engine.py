@@ -10,8 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,9 @@ from runoff.models.simulation.streams import Keys, bits, keys_of, uniform
 LANES_A_BATCH = 2**17
 NEW_LANES_A_BATCH = 2**20
 MOST_TOTALS = 2**28
+MOST_SHARDS = 64
+
+_Job = int | tuple[int, int, int]
 
 
 class Batch(NamedTuple):
@@ -59,11 +61,13 @@ class Developer:
 
     Its rows are the reported claims that may still move (`live`, their rows in the snapshot),
     followed by the unreported kinds of claim. `unit` is the amount that the totals count in.
+    It `is_portable` to other machines if `develop` changes nothing but its two arguments.
     """
 
     develop: Callable[[Batch, Totals], None]
     live: IntArray
     unit: float
+    is_portable: bool = False
 
 
 def unit_for(largest_amount: float) -> float:
@@ -85,28 +89,21 @@ def simulate(
     simulation: Simulation,
 ) -> Forecast:
     """Develop every reported claim on every path, and each path's own unreported claims."""
-    cession = None
-    if treaty := simulation.treaty:
-        cession = Cession(treaty, snapshot, groups, simulation.paths, developer.unit)
-    run = _Run(developer, groups, future, simulation, cession)
-    statistics = np.zeros((snapshot.claims.height, len(CLAIM_STATISTICS)))
     keys = keys_of(simulation.seed, "claim", snapshot.claims["claim_id"].gather(developer.live))
-    step = max(1, LANES_A_BATCH // simulation.paths)
-    jobs: list[Callable[[], int]] = [
-        partial(run.reported, start, keys[start : start + step], statistics)
-        for start in range(0, len(keys), step)
-    ]
-    jobs += [partial(run.unreported, unreported, *piece) for piece in _pieces(unreported)]
+    work = _Work(developer, snapshot, keys, unreported, groups, future, simulation)
+    run, jobs = _Run(work), work.jobs()
     lanes, done = len(keys) * simulation.paths + int(unreported.counts.sum()), 0
-    pool = ThreadPoolExecutor(simulation.threads or available_cores())
-    try:
-        for finished in pool.map(lambda job: job(), jobs):
-            done += finished
-            if simulation.progress and lanes:
-                simulation.progress(done / lanes)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    if simulation.spread and developer.is_portable and not simulation.observer:
+        shards = [jobs[first::MOST_SHARDS] for first in range(min(MOST_SHARDS, len(jobs)))]
+        finishing = map(run.absorb, simulation.spread(_run_shard, work.portable(), shards))
+    else:
+        finishing = run.on_threads(jobs)
+    for finished in finishing:
+        done += finished
+        if simulation.progress and lanes:
+            simulation.progress(done / lanes)
 
+    statistics, cession = run.statistics, run.cession
     was_open = np.full(simulation.paths, float(snapshot.claims["is_open"].sum()))
     rbns, ibnr = run.paths("rbns", was_open), run.paths("ibnr", np.zeros(simulation.paths))
     paying = np.flatnonzero((rbns.by_period != 0).any((0, 1)) | (ibnr.by_period != 0).any((0, 1)))
@@ -133,23 +130,68 @@ def simulate(
     )
 
 
+@dataclass(frozen=True)
+class _Work:
+    """All that a simulation needs. A job is a first reported claim, or a piece of a group."""
+
+    developer: Developer
+    snapshot: Snapshot
+    keys: Keys
+    unreported: Unreported
+    groups: Groups
+    future: Future
+    simulation: Simulation
+
+    @property
+    def claims_a_batch(self) -> int:
+        return max(1, LANES_A_BATCH // self.simulation.paths)
+
+    def jobs(self) -> list[_Job]:
+        return [*range(0, len(self.keys), self.claims_a_batch), *_pieces(self.unreported)]
+
+    def portable(self) -> "_Work":
+        """What another machine needs of it."""
+        snapshot = replace(self.snapshot, transactions=self.snapshot.transactions.clear())
+        simulation = replace(self.simulation, progress=None, spread=None, threads=1)
+        return replace(self, snapshot=snapshot, simulation=simulation)
+
+
+@dataclass(frozen=True)
+class _Shard:
+    """The results of some of the jobs. The sums are exact, so shards add up to the whole."""
+
+    lanes: int
+    totals: dict[str, Totals]
+    claims: IntArray
+    statistics: FloatArray
+    reports: list[FloatArray]
+    costs: list[tuple[IntArray, IntArray, FloatArray]]
+    ceded: tuple[np.ndarray, ...]
+
+
+def _run_shard(work: _Work, jobs: list[_Job]) -> _Shard:
+    run = _Run(work)
+    lanes = sum(map(run.job, jobs))
+    claims = np.flatnonzero(run.statistics.any(axis=1))
+    totals = {part: each for (part, _), each in run.totals.items()}
+    ceded = run.cession.sums if run.cession else ()
+    return _Shard(lanes, totals, claims, run.statistics[claims], run.reports, run.costs, ceded)
+
+
 class _Run:
     """The totals of one simulation, of which each thread fills its own copy."""
 
-    def __init__(
-        self,
-        developer: Developer,
-        groups: Groups,
-        future: Future,
-        simulation: Simulation,
-        cession: Cession | None,
-    ) -> None:
-        self.developer, self.future, self.simulation = developer, future, simulation
-        self.cession = cession
+    def __init__(self, work: _Work) -> None:
+        groups, future, simulation = work.groups, work.future, work.simulation
+        self.work, self.developer, self.future, self.simulation = work, work.developer, future, simulation
+        self.statistics = np.zeros((work.snapshot.claims.height, len(CLAIM_STATISTICS)))
+        self.cession = None
+        if treaty := simulation.treaty:
+            self.cession = Cession(treaty, work.snapshot, groups, simulation.paths, work.developer.unit)
         self.segments, self.years = len(groups.segments), len(groups.accident_years)
         self.totals: dict[tuple[str, int], Totals] = {}
         self.costs: list[tuple[IntArray, IntArray, FloatArray]] = []
-        self.reports: list[tuple[int, FloatArray]] = []
+        self.reports: list[FloatArray] = []
         if self.segments * (len(future.ends) + self.years) * simulation.paths > MOST_TOTALS:
             raise SettingsError(
                 f"{simulation.paths:,} paths of {len(future.ends):,} periods in {self.segments:,} "
@@ -161,28 +203,52 @@ class _Run:
         shapes = (self.segments, len(self.future.ends)), (self.segments, self.years), (2,), (2,)
         return Totals(*(np.zeros((*shape, self.simulation.paths), np.int64) for shape in shapes))
 
-    def _develop(self, part: str, batch: Batch) -> None:
+    def _own(self, part: str) -> Totals:
         owner = part, threading.get_ident()
         if owner not in self.totals:
             self.totals[owner] = self._blank()
-        self.developer.develop(batch, self.totals[owner])
+        return self.totals[owner]
 
-    def reported(self, first: int, keys: Keys, statistics: FloatArray) -> int:
+    def on_threads(self, jobs: list[_Job]) -> Iterator[int]:
+        pool = ThreadPoolExecutor(self.simulation.threads or available_cores())
+        try:
+            yield from pool.map(self.job, jobs)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def absorb(self, shard: _Shard) -> int:
+        for part, totals in shard.totals.items():
+            for into, counts in zip(self._own(part), totals, strict=True):
+                into += counts
+        for into, sums in zip(self.cession.sums if self.cession else (), shard.ceded, strict=True):
+            into += sums
+        self.statistics[shard.claims] = shard.statistics
+        self.reports += shard.reports
+        self.costs += shard.costs
+        return shard.lanes
+
+    def job(self, job: _Job) -> int:
+        """Do one job, and give the number of its lanes."""
+        return self._reported(job) if isinstance(job, int) else self._unreported(*job)
+
+    def _reported(self, first: int) -> int:
+        keys = self.work.keys[first : first + self.work.claims_a_batch]
         rows = np.arange(first, first + len(keys))
         batch = Batch(rows, *_every_path(keys, self.simulation.paths))
-        self._develop("rbns", batch)
+        self.developer.develop(batch, self._own("rbns"))
         reserves = batch.reserve.reshape(len(rows), -1)
         reserves *= self.developer.unit
         claims = self.developer.live[rows]
         if self.cession:
             self.cession.add_reported(claims, reserves)
         reserves.sort(axis=1)
-        statistics[claims] = _statistics(reserves)
+        self.statistics[claims] = _statistics(reserves)
         if self.simulation.observer:
             self.simulation.observer(claims, reserves)
         return reserves.size
 
-    def unreported(self, unreported: Unreported, group: int, first_path: int, stop: int) -> int:
+    def _unreported(self, group: int, first_path: int, stop: int) -> int:
+        unreported = self.work.unreported
         kinds = np.flatnonzero(unreported.group == group)
         key = keys_of(self.simulation.seed, "unreported", [str(group)])[0]
         counts = np.ascontiguousarray(unreported.counts[first_path:stop, group])
@@ -191,7 +257,7 @@ class _Run:
         )
         rows = kinds + len(self.developer.live)
         batch = Batch(rows, starts, path, keys, np.zeros(len(path)))
-        self._develop("ibnr", batch)
+        self.developer.develop(batch, self._own("ibnr"))
         if self.cession:
             costs = batch.reserve * self.developer.unit
             self.cession.add_unreported(unreported.claims[kinds], np.diff(starts), path, costs)
@@ -200,7 +266,7 @@ class _Run:
             self.costs.append((kinds, np.diff(starts), sums_by(kind, batch.reserve, len(kinds))))
         in_time = unreported.claims["report_date"].to_numpy()[kinds] <= self.future.ends[-1]
         reported = sums_by(path, np.repeat(in_time, np.diff(starts)), self.simulation.paths)
-        self.reports.append((group, reported))
+        self.reports.append(reported)
         return len(path)
 
     def by_policy(self, unreported: Unreported) -> pl.DataFrame | None:
@@ -214,7 +280,7 @@ class _Run:
         return unreported.by_policy(claims / paths, units * (self.developer.unit / paths))
 
     def newly_reported(self) -> FloatArray:
-        return sum((counts for _, counts in self.reports), np.zeros(self.simulation.paths))
+        return sum(self.reports, np.zeros(self.simulation.paths))
 
     def paths(self, part: str, open_today: FloatArray) -> Paths:
         total = self._blank()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from matplotlib.figure import Figure
 
 from runoff.models.evaluation.results import Results
 from runoff.tasks.reports import charts
@@ -40,7 +41,7 @@ def page(results: Results, summary: Mapping[str, Any], reconciliation: Any) -> s
         .to_list(),
         error_chart=scored and (errors_over_time(results) if by_date else _box_plots(results)),
         parts_chart=scored and by_date and _parts_over_time(results),
-        calibration_chart=scored and calibration(results),
+        calibration_chart=scored and charts.embed(calibration_figure(results)),
         by_scenario=by_scenario.to_dicts(),
         details=results.summary().to_dicts(),
         claims=results.claim_summary.to_dicts(),
@@ -63,14 +64,13 @@ def _looks(results: Results) -> dict[str, dict[str, Any]]:
     }
 
 
-def _finish(canvas: Any) -> str:
+def _with_legend(canvas: Figure) -> Figure:
     entries: dict[str, Any] = {}
     for axes in canvas.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    look = {"frameon": False, "fontsize": 9, "loc": "outside upper center", "ncols": 5}
-    canvas.legend(entries.values(), entries.keys(), **look)
-    return charts.embed(canvas)
+    canvas.legend(entries.values(), entries, frameon=False, fontsize=9, loc="outside upper center", ncols=5)
+    return canvas
 
 
 def errors_over_time(results: Results) -> str:
@@ -93,7 +93,7 @@ def errors_over_time(results: Results) -> str:
     errors.axhline(0, color="black", linewidth=0.7)
     errors.set(ylabel="Error, %", xlabel="Valuation date")
     charts.short_dates(errors)
-    return _finish(canvas)
+    return charts.embed(_with_legend(canvas))
 
 
 def _parts_over_time(results: Results) -> str | None:
@@ -115,10 +115,10 @@ def _parts_over_time(results: Results) -> str | None:
         axes.axhline(0, color="black", linewidth=0.7)
         axes.set_title(f"{QUANTITIES[quantity]}, {PARTS[part]}: error, %", fontsize=9)
         charts.short_dates(axes, most=5)
-    return _finish(canvas)
+    return charts.embed(_with_legend(canvas))
 
 
-def calibration(results: Results) -> str:
+def calibration_figure(results: Results) -> Figure:
     """P-P plots of the outcomes' percentiles, for totals and for claims."""
     canvas, (totals, claims) = charts.figure(1, 2, height=3.8)
     for model, look in _looks(results).items():
@@ -135,7 +135,7 @@ def calibration(results: Results) -> str:
         axes.plot([0, 1], [0, 1], color="black", linewidth=0.7)
         axes.set_title(title, fontsize=10)
         axes.set(xlabel="Percentile of the forecast", ylabel="Share of outcomes below it")
-    return _finish(canvas)
+    return _with_legend(canvas)
 
 
 def _box_plots(results: Results) -> str:
@@ -169,4 +169,4 @@ def _box_plots(results: Results) -> str:
         axes.set_xticks(range(3), [f"{QUANTITIES[q]}\n{PARTS[part]}" for q, part in shown])
         axes.set(xlim=(-0.5, 2.5), ylabel="Error, %")
         axes.set_title(scenario, fontsize=10)
-    return _finish(canvas)
+    return charts.embed(_with_legend(canvas))

@@ -151,7 +151,7 @@ class Outlook:
         def develop(batch: engine.Batch, totals: engine.Totals) -> None:
             resampled.develop(self.pools, starts, factors, batch, totals)
 
-        developer = engine.Developer(develop, today.claim, unit)
+        developer = engine.Developer(develop, today.claim, unit, is_portable=True)
         return engine.simulate(developer, snapshot, unreported, self.groups, future, simulation)
 
 

@@ -1,0 +1,126 @@
+from datetime import date
+from functools import cache
+
+import numpy as np
+import polars as pl
+import pytest
+from markov import AS_OF, OPEN_CLAIM_MEAN, PAYS, SETTLES, markov_tables
+from support import ledger_of, outside_ledger
+
+from runoff.data_contracts.errors import ModelError
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.development.projection.outlook import Outlook
+from runoff.models.evaluation.outcome import Outcome
+from runoff.models.evaluation.trial import run_trial
+from runoff.models.forecast import Simulation
+from runoff.models.large_claims import learn_tail
+from runoff.models.model import fit
+
+STEADY = {"grid": "year", "projection": {"trend": 0}}
+
+
+def valued(snapshot, paths=200, until=None, **options):
+    model = fit(Recipe(name="projection", **options), snapshot)
+    return model, model.forecast(snapshot, Simulation(paths, until=until))
+
+
+@cache
+def markov(count=20_000, **options):
+    return ledger_of(*markov_tables(count, **options)).as_of(AS_OF)
+
+
+def test_values_timing_and_counts_follow_the_closed_form():
+    snapshot = markov(late=0.3)
+    open_now = snapshot.claims["is_open"].sum()
+    _, whole = valued(snapshot, **STEADY)
+    assert whole.rbns.reserve.mean() / open_now == pytest.approx(OPEN_CLAIM_MEAN, rel=0.05)
+    assert whole.ibnr.reserve.sum() / whole.ibnr_count.sum() == pytest.approx(OPEN_CLAIM_MEAN, rel=0.06)
+    flows = whole.cashflows["rbns"].to_numpy()
+    assert flows[:3] / flows.sum() == pytest.approx(SETTLES * (1 - SETTLES) ** np.arange(3), rel=0.08)
+    _, early = valued(snapshot, until=date(2022, 12, 31), **STEADY)
+    assert early.rbns.open_claims.mean() == pytest.approx(open_now * (1 - SETTLES) ** 2, rel=0.05)
+    assert early.rbns.payments.mean() == pytest.approx(open_now * PAYS * (2 - SETTLES), rel=0.05)
+
+
+def test_the_simulated_mean_is_the_regressions_value():
+    snapshot = markov(recovers=0.5, reopens=0.25)
+    model, forecast = valued(snapshot, parameter_uncertainty=False, **STEADY)
+    values = model.components["values"]
+    outlook = Outlook.of(model.recipe, values, snapshot)
+    assert forecast.rbns.reserve.mean() == pytest.approx(outlook.value.sum() * values.design.unit, rel=0.01)
+    true = (PAYS * 1000 - (1 - PAYS) * 0.5 * 200) / (SETTLES * 0.75)
+    means = forecast.claims["reserve_mean"]
+    assert means.filter(snapshot.claims["is_open"]).mean() == pytest.approx(true, rel=0.07)
+    just_closed = snapshot.claims["close_date"].dt.year() == 2020
+    assert means.filter(just_closed).mean() == pytest.approx(0.25 * true, rel=0.15)
+
+
+def test_a_known_trend_is_learned_and_a_given_one_is_carried_on():
+    claims, transactions = markov_tables(20_000)
+    years = (pl.col("date") - AS_OF).dt.total_days() / 365.25
+    snapshot = ledger_of(claims, transactions.with_columns(pl.col("paid") * 1.08**years)).as_of(AS_OF)
+    model, learned = valued(snapshot, grid="year")
+    assert np.expm1(model.components["values"].trend) == pytest.approx(0.08, abs=0.01)
+    _, given = valued(snapshot, grid="year", projection={"trend": 0.08})
+    true = PAYS * 1000 * 1.08**0.5 / (1 - (1 - SETTLES) * 1.08) * snapshot.claims["is_open"].sum()
+    assert given.rbns.reserve.mean() == pytest.approx(true, rel=0.06)
+    assert 0.8 * true < learned.rbns.reserve.mean() < given.rbns.reserve.mean()
+
+
+def with_reserves(count, bias):
+    """Handlers who know what is left to pay, and hold `bias` times that."""
+    claims, rows = markov_tables(count)
+    left = pl.col("paid").sum().over("claim_id") - pl.col("paid").cum_sum().over("claim_id")
+    return claims, rows.with_columns(case_reserve=(bias * left).round(2).clip(0))
+
+
+def test_case_reserves_that_are_half_the_truth_are_doubled():
+    snapshot = ledger_of(*with_reserves(6000, 0.5)).as_of(AS_OF)
+    claims = valued(snapshot, **STEADY)[1].claims.filter(pl.col("case_reserve") > 0)
+    assert claims["reserve_mean"].sum() / claims["case_reserve"].sum() == pytest.approx(2, rel=0.04)
+    assert np.corrcoef(claims["reserve_mean"], claims["case_reserve"])[0, 1] > 0.99
+
+
+def test_one_giant_claim_keeps_its_reserve_and_does_not_steer_the_rest():
+    claims, rows = with_reserves(3000, 0.5)
+    plain = ledger_of(claims, rows).as_of(AS_OF)
+    giant = plain.claims.filter("is_open", pl.col("case_reserve") > 0).sort("paid_to_date")["claim_id"][-1]
+    times = pl.when(claim_id=giant).then(1000).otherwise(1)
+    odd = ledger_of(claims, rows.with_columns(pl.col("paid", "case_reserve") * times)).as_of(AS_OF)
+    before, after = (valued(each, **STEADY)[1] for each in (plain, odd))
+    rest = [each.claims.filter(pl.col("claim_id") != giant)["reserve_mean"].sum() for each in (before, after)]
+    assert rest[1] == pytest.approx(rest[0], rel=0.02)
+    own = after.claims.filter(claim_id=giant)
+    assert 0.9 < own["reserve_mean"][0] / own["case_reserve"][0] < 2
+    assert any(f'"{giant}"' in note for note in after.notes)
+
+
+def test_the_tail_recovers_a_pareto_shape_and_leaves_such_claims_nearly_alone():
+    claims, rows = markov_tables(20_000)
+    sizes = 100 * np.random.default_rng(0).random(20_000) ** -0.5
+    rows = claims.select("claim_id", date="report_date", paid=pl.Series(sizes).round(2))
+    snapshot = ledger_of(claims, rows).as_of(AS_OF)
+    tail = learn_tail(snapshot)
+    assert tail.shape == pytest.approx(0.5, abs=0.08)
+    assert tail.tempered(snapshot).paid_to_date > 0.98 * snapshot.paid_to_date
+
+
+def test_no_claim_is_paid_beyond_its_limit():
+    claims, transactions = markov_tables(2000)
+    result = valued(ledger_of(claims.with_columns(limit=3000.0), transactions).as_of(AS_OF))[1].claims
+    assert (result["q95"] <= (3000 - result["paid_to_date"]).clip(0) + 1e-6).all()
+
+
+def test_with_no_closed_claim_the_message_says_what_to_do():
+    claims, transactions = markov_tables(300)
+    with pytest.raises(ModelError, match="Map close_date or status"):
+        valued(ledger_of(claims, transactions.drop("status")).as_of(AS_OF))
+
+
+def test_on_outside_claims_it_beats_the_case_reserves_with_ranges_that_hold():
+    ledger = outside_ledger("splice-1")[1]
+    snapshot, outcome = ledger.as_of(AS_OF), Outcome.of(ledger, AS_OF, None)
+    scores = run_trial(Recipe(name="projection"), snapshot, outcome, Simulation(300)).claim_scores
+    held = snapshot.claims["case_reserve"].fill_null(0).to_numpy() - outcome.paid[outcome.was_reported]
+    assert scores["rmse"] < 0.9 * np.sqrt((held[snapshot.claims["is_open"]] ** 2).mean())
+    assert 0.85 < scores["randomised_coverage_90"] < 0.96
