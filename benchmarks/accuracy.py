@@ -28,8 +28,12 @@ from runoff.tasks.studies import Design, score_portfolios
 
 Case = tuple[str, date, date | None]
 
-SPLICE: list[Case] = [(f"splice-{k}", date(y, 12, 31), None) for y in (2018, 2020) for k in range(1, 6)]
-LOSS_RUNS: list[Case] = [("loss-runs", date(y, 12, 31), date(2019, 12, 31)) for y in range(2015, 2019)]
+SPLICE: list[Case] = [
+    (f"splice-{k}", date(y, 12, 31), None) for y in (2018, 2020) for k in range(1, 6)
+]
+LOSS_RUNS: list[Case] = [
+    ("loss-runs", date(y, 12, 31), date(2019, 12, 31)) for y in range(2015, 2019)
+]
 # No model was developed on portfolios from this seed on.
 FRESH_SEED = 9000
 
@@ -47,12 +51,16 @@ def score_case(settings: tuple[Sequence[str], int], case: Case) -> dict[str, Tri
         if (trial := checkpoint.load(Trial)) is None:
             try:
                 recipe = Recipe(name=model, diagnostics=False)
-                trial = run_trial(recipe, snapshot, outcome, Simulation(paths, until=until, threads=1))
+                trial = run_trial(
+                    recipe, snapshot, outcome, Simulation(paths, until=until, threads=1)
+                )
                 checkpoint.save(trial)
             except Exception as error:
                 trial = Trial.failed(error)
         if scores := trial.claim_scores:
-            trial = trial.model_copy(update={"claim_scores": scores | {"relative_rmse": scores["rmse"] / handlers}})
+            trial = trial.model_copy(
+                update={"claim_scores": scores | {"relative_rmse": scores["rmse"] / handlers}}
+            )
         trials[model] = trial
     return trials
 
@@ -60,7 +68,11 @@ def score_case(settings: tuple[Sequence[str], int], case: Case) -> dict[str, Tri
 def outside(cases: list[Case], options: argparse.Namespace) -> Results:
     done = dict(run_all(score_case, (options.models, options.paths), cases, options.workers))
     return Results(
-        [({"case": f"{c[0]} {c[1].year}", "model": m}, done[c][m]) for c in cases for m in options.models]
+        [
+            ({"case": f"{c[0]} {c[1].year}", "model": m}, done[c][m])
+            for c in cases
+            for m in options.models
+        ]
     )
 
 
@@ -78,7 +90,15 @@ def show(title: str, results: Results) -> None:
         rows.append(
             [
                 f"`{row['model']}`",
-                *(text(row[key], form) for key, form in (("mean_error", "+.1f"), ("mean_absolute_error", ".1f"), ("relative_crps", ".1f"), ("coverage_90", ".0%"))),
+                *(
+                    text(row[key], form)
+                    for key, form in (
+                        ("mean_error", "+.1f"),
+                        ("mean_absolute_error", ".1f"),
+                        ("relative_crps", ".1f"),
+                        ("coverage_90", ".0%"),
+                    )
+                ),
                 text(distance, ".2f"),
                 text(own.get("randomised_coverage_90"), ".0%"),
                 text(own.get("relative_rmse"), ".2f"),
@@ -90,13 +110,19 @@ def show(title: str, results: Results) -> None:
     print_table([*header, "Claims' range held", "Claim RMSE over case reserves'", "Failed"], rows)
     with pl.Config(tbl_rows=-1, float_precision=1):
         own = results.main.filter(model=results.models[0])
-        print(own.group_by(results.case[0], maintain_order=True).agg(pl.col("percentage_error").mean(), pl.col("actual").is_between("q05", "q95").mean()))
+        print(
+            own.group_by(results.case[0], maintain_order=True).agg(
+                pl.col("percentage_error").mean(), pl.col("actual").is_between("q05", "q95").mean()
+            )
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["splice", "loss-runs", "generated"])
-    parser.add_argument("--models", nargs="+", default=["auto", *(n for n in MODELS if n != "auto")])
+    parser.add_argument(
+        "--models", nargs="+", default=["auto", *(n for n in MODELS if n != "auto")]
+    )
     parser.add_argument("--paths", type=int, default=300)
     parser.add_argument("--portfolios", type=int, default=9, help="Of each scenario.")
     parser.add_argument("--claims", type=int, default=3000)
@@ -108,9 +134,13 @@ def main() -> None:
         if part in options.parts:
             show(part, outside(cases, options))
     if "generated" in options.parts:
-        paying = tuple(name for name in SCENARIOS if generate(name, FEWEST_CLAIMS).transactions.height)
+        paying = tuple(
+            name for name in SCENARIOS if generate(name, FEWEST_CLAIMS).transactions.height
+        )
         sizes = options.portfolios, options.claims, options.paths, options.seed
-        results, _ = score_portfolios(Design(paying, tuple(options.models), *sizes, open_claims=False), options.workers)
+        results, _ = score_portfolios(
+            Design(paying, tuple(options.models), *sizes, open_claims=False), options.workers
+        )
         show("generated", results)
         if options.plot:
             options.plot.write_text(charts.svg(calibration_figure(results)), encoding="utf-8")

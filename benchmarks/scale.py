@@ -15,7 +15,6 @@ import numpy as np
 from common import generated_ledger, measured, print_table, run_watched
 
 from runoff.data_contracts.grid import YEAR
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.catalogue import MODELS
 from runoff.models.features.panel import build_panel
 from runoff.models.forecast import Simulation
@@ -67,7 +66,10 @@ def by_size(sizes: list[int], models: list[str], scratch: Path) -> None:
 
 
 def by_paths(size: int, scratch: Path) -> None:
-    few, many = (reserve(size, "hierarchical-glm", scratch, "--untracked", "--paths", n)["GB"] for n in ("1000", "10000"))
+    few, many = (
+        reserve(size, "hierarchical-glm", scratch, "--untracked", "--paths", n)["GB"]
+        for n in ("1000", "10000")
+    )
     print(f"{size:,} claims: ten times the paths take {many / few:.2f} times the memory.\n")
 
 
@@ -93,17 +95,25 @@ def beside_statsmodels(size: int) -> None:
 
     portfolio = generate("baseline", size)
     past = build_panel(generated_ledger(portfolio)[1].as_of(portfolio.as_of), YEAR).past
-    columns = {name: past[name].to_numpy() for name in ("development", "cumulative_paid", "previous_paid")}
-    binnings = {n: (learn_periods if n == "development" else learn_amounts)(c) for n, c in columns.items()}
+    columns = {
+        name: past[name].to_numpy() for name in ("development", "cumulative_paid", "previous_paid")
+    }
+    binnings = {
+        n: (learn_periods if n == "development" else learn_amounts)(c) for n, c in columns.items()
+    }
     levels = {name: binnings[name].levels(column) for name, column in columns.items()}
     outcome, terms = past["payment"].to_numpy() * 1.0, [(name,) for name in columns]
     for _ in range(2):  # The first fit loads the compiled code.
         with measured() as ours:
-            fitted = fit_glm("logit", terms, binnings, levels, outcome, np.ones(len(outcome)), shrinkage=False).fitted
+            fitted = fit_glm(
+                "logit", terms, binnings, levels, outcome, np.ones(len(outcome)), shrinkage=False
+            ).fitted
     design = np.hstack([np.eye(binnings[name].size)[level] for name, level in levels.items()])
     with measured() as theirs:
         expected = sm.GLM(outcome, design, sm.families.Binomial()).fit(maxiter=25).fittedvalues
-    print(f"A logit layer on {len(outcome):,} rows is fitted {theirs.cpu / ours.cpu:.0f} times as fast as")
+    print(
+        f"A logit layer on {len(outcome):,} rows fits {theirs.cpu / ours.cpu:.0f} times faster than"
+    )
     print(f"by statsmodels, with means within {np.abs(fitted - expected).max():.0e}.\n")
 
 
@@ -114,8 +124,14 @@ def start_up(scratch: Path) -> None:
             subprocess.run([RUNOFF, "--help"], check=True, capture_output=True)
         costs.append(cost.wall)
     print(f"`runoff --help` takes {min(costs):.2f} s.")
-    runs = [reserve(2000, "hierarchical-glm", scratch, *o)["in all"] for o in (["--untracked"], ["--untracked"], [], [])]
-    print(f"Tracking adds {runs[3] - runs[1]:.0f} s to {runs[1]:.0f} s, or {runs[2] - runs[1]:.0f} s the first time.\n")
+    runs = [
+        reserve(2000, "hierarchical-glm", scratch, *o)["in all"]
+        for o in (["--untracked"], ["--untracked"], [], [])
+    ]
+    print(
+        f"Tracking adds {runs[3] - runs[1]:.0f} s to {runs[1]:.0f} s, "
+        f"or {runs[2] - runs[1]:.0f} s the first time.\n"
+    )
 
 
 def main() -> None:
@@ -133,7 +149,10 @@ def main() -> None:
             "threads": lambda: by_threads(middle),
             "statsmodels": lambda: beside_statsmodels(middle),
             "start-up": lambda: start_up(scratch),
-            "baselines": lambda: [subprocess.run([sys.executable, Path(__file__).with_name(name)], check=True) for name in BASELINES],
+            "baselines": lambda: [
+                subprocess.run([sys.executable, Path(__file__).with_name(name)], check=True)
+                for name in BASELINES
+            ],
         }
         for part in options.parts:
             steps[part]()

@@ -12,8 +12,8 @@ from pydantic import (
     model_validator,
 )
 
-from runoff.data_contracts.claim_score import ClaimScoreOptions
 from runoff.data_contracts.auto import AutoOptions, ProjectionOptions
+from runoff.data_contracts.claim_score import ClaimScoreOptions
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.layers import Layer, check_order
 from runoff.data_contracts.mcube import MCube

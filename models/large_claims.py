@@ -49,7 +49,9 @@ class Tail(Learned):
         amounts = pl.col("paid", "restated", "case_reserve")
         return replace(
             snapshot,
-            claims=snapshot.claims.with_columns(pl.col("paid_to_date", "case_reserve") * pl.Series(factors)),
+            claims=snapshot.claims.with_columns(
+                pl.col("paid_to_date", "case_reserve") * pl.Series(factors)
+            ),
             transactions=snapshot.transactions.with_columns(amounts * by_row),
         )
 

@@ -37,7 +37,9 @@ def connected(address: str | None) -> Iterator[None]:
     try:
         from prefect_dask import PrefectDaskClient
     except ImportError:
-        raise InputError('--dask needs the dask extra. In the checkout, run: pip install ".[dask]"') from None
+        raise InputError(
+            '--dask needs the dask extra. In the checkout, run: pip install ".[dask]"'
+        ) from None
     try:
         client = PrefectDaskClient(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -88,7 +90,9 @@ def results(
         yield result
 
 
-def _run(versions: tuple[Any, ...], function: Callable[[Any, Any], Result], shared: Any, job: bytes) -> Result:
+def _run(
+    versions: tuple[Any, ...], function: Callable[[Any, Any], Result], shared: Any, job: bytes
+) -> Result:
     import cloudpickle
 
     if versions != (own := (code_version(), library_versions())):

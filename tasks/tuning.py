@@ -2,11 +2,11 @@
 
 import json
 import time
-from functools import partial
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -151,7 +151,9 @@ def score_round(
     return scores
 
 
-def _scored(planned: Search, trials: Sequence[Trial], threads: int | None) -> Iterator[tuple[Score, float]]:
+def _scored(
+    planned: Search, trials: Sequence[Trial], threads: int | None
+) -> Iterator[tuple[Score, float]]:
     """Each trial's score and its seconds, in order."""
     if cluster.is_connected():
         done = dict(cluster.results(_timed_alone, planned.score, list(enumerate(trials))))
@@ -171,7 +173,9 @@ def _timed(score: Callable[[Trial], Score], trial: Trial) -> tuple[Score, float]
     return score(trial), time.perf_counter() - start
 
 
-def _timed_alone(score: Callable[[Trial], Score], job: tuple[int, Trial]) -> tuple[int, tuple[Score, float]]:
+def _timed_alone(
+    score: Callable[[Trial], Score], job: tuple[int, Trial]
+) -> tuple[int, tuple[Score, float]]:
     with threadpool_limits(1, "blas"):
         return job[0], _timed(score, job[1])
 

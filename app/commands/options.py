@@ -53,5 +53,6 @@ Workers = Annotated[
     typer.Option(metavar="N", min=1, max=1024, help="Processes to use.  [default: one a core]"),
 ]
 Dask = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster. The numbers are the same.")
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on this Dask cluster. The numbers are the same."),
 ]

@@ -40,12 +40,16 @@ def carrier_means(outlook: Outlook, unreported: Unreported, own: Forecast) -> Me
     is_open = today.time_closed == 0
     if own.claims is not None:
         simulated = own.claims["reserve_mean"].to_numpy()[today.claim]
-        rbns = np.where(is_open, rbns * ratio(simulated[is_open].sum(), rbns[is_open].sum()), simulated)
+        rbns = np.where(
+            is_open, rbns * ratio(simulated[is_open].sum(), rbns[is_open].sum()), simulated
+        )
     share = ratio(unreported.weight, sums_by(unreported.group, unreported.weight)[unreported.group])
     claims = share * unreported.counts.mean(axis=0)[unreported.group]
     ibnr = claims * fit.mix(unreported.claims, unreported.covariates, snapshot)
     ibnr = ibnr * ratio(_cost_a_claim(own) * claims.sum(), ibnr.sum())
-    years = (outlook.groups.locate(each)[1] for each in (snapshot.claims[today.claim], unreported.claims))
+    years = (
+        outlook.groups.locate(each)[1] for each in (snapshot.claims[today.claim], unreported.claims)
+    )
     is_free = np.append(is_open & (outlook.excess == 1), np.full(len(ibnr), True))
     return Means(np.append(rbns, ibnr), np.concatenate(list(years)), is_free, len(today))
 
@@ -103,7 +107,9 @@ def mixed_counts(parts: Sequence[tuple[Unreported, float]]) -> Unreported:
     columns = ("accident_date", "report_date", "segment", "limit")
     return Unreported(
         pl.concat(each.claims.select(columns) for each in drawn),
-        pl.concat(each.covariates for each in drawn) if drawn[0].covariates.width else pl.DataFrame(),
+        pl.concat(each.covariates for each in drawn)
+        if drawn[0].covariates.width
+        else pl.DataFrame(),
         np.concatenate([each.group + first[k] for k, each in enumerate(drawn)]),
         np.concatenate([each.weight for each in drawn]),
         np.hstack([each.counts * (owner == k)[:, None] for k, each in enumerate(drawn)]),

@@ -54,7 +54,10 @@ def normalised(weights: dict[str, float]) -> dict[str, float]:
 def check_members(options: AutoOptions) -> None:
     """Refuse a name that is no model."""
     named = [(name, MEMBERS) for name in (*(options.candidates or ()), *(options.weights or ()))]
-    for name, known in (*named, *((name, tuple(COUNT_MODELS)) for name in options.count_weights or ())):
+    for name, known in (
+        *named,
+        *((name, tuple(COUNT_MODELS)) for name in options.count_weights or ()),
+    ):
         if name not in known:
             raise SettingsError(f'[model.auto]: there is no model "{name}". {suggest(name, known)}')
 

@@ -51,7 +51,11 @@ class Member(Component):
 
     def metrics(self) -> dict[str, float]:
         parts = {} if self.failure else self.model.components
-        return {f"{n}.{key}": value for n, part in parts.items() for key, value in part.metrics().items()}
+        return {
+            f"{n}.{key}": value
+            for n, part in parts.items()
+            for key, value in part.metrics().items()
+        }
 
 
 def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
@@ -65,7 +69,10 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     fits: dict[str, Any] = {}
     weights, shock = options.weights, options.calendar_shock
     if weights is None:
-        priors, count_priors = candidates.development_priors(recipe, snapshot), candidates.count_priors(snapshot)
+        priors, count_priors = (
+            candidates.development_priors(recipe, snapshot),
+            candidates.count_priors(snapshot),
+        )
         tested = selection.back_test(recipe, tempered, priors, {} if counts else count_priors)
         weights = selection.weights_from(priors, tested.records)
         counts = counts or selection.weights_from(count_priors, tested.count_records)
@@ -78,10 +85,14 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     }
     recipe = recipe.model_copy(update={"auto": options.model_copy(update=chosen)})
     for name in dict.fromkeys((CARRIER, *normalised(weights))):
-        fits[name] = partial(_fit_member, member_recipe(recipe, name), snapshot if name == CARRIER else tempered)
+        fits[name] = partial(
+            _fit_member, member_recipe(recipe, name), snapshot if name == CARRIER else tempered
+        )
     for name in normalised(recipe.auto.count_weights or {}):
         own = recipe.model_copy(update={"counts": name})
-        fits[f"counts {name}"] = partial(count_model(name).fit, own, snapshot, projection_grid(recipe, snapshot))
+        fits[f"counts {name}"] = partial(
+            count_model(name).fit, own, snapshot, projection_grid(recipe, snapshot)
+        )
     return Plan(recipe, fits)
 
 
@@ -103,7 +114,9 @@ def forecast(
         return _without_projection(members, snapshot, simulation)
     carrier = members.pop(CARRIER).model
     outlook = Outlook.of(carrier.recipe, cast(Values, carrier.components["values"]), snapshot)
-    brief = replace(selection.member_simulation(snapshot, simulation.seed), threads=simulation.threads)
+    brief = replace(
+        selection.member_simulation(snapshot, simulation.seed), threads=simulation.threads
+    )
     sample = _unreported(recipe, components, snapshot, brief)
     whole = outlook.future(sample, None)
     own = outlook.simulate(sample, whole, outlook.factors(whole, brief), brief)
@@ -119,7 +132,9 @@ def forecast(
     adjustment = blend.adjustments(outlook, means, own, others, weights)
     future, shock = outlook.future(unreported, simulation.until), recipe.auto.calendar_shock or 0.0
     spread = model_spread(totals, weights)
-    risks = Risks.drawn(outlook.factors(future, simulation), outlook.years_ahead(future), shock, spread, simulation)
+    risks = Risks.drawn(
+        outlook.factors(future, simulation), outlook.years_ahead(future), shock, spread, simulation
+    )
     result = outlook.simulate(unreported, future, risks.factors, simulation, adjustment)
     told = (_choice(weights, components), *notes, *runaways, *carrier.notes, *notes_on(outlook))
     return replace(
@@ -139,7 +154,9 @@ def _unreported(
     parts = []
     for name, weight in normalised(recipe.auto.count_weights or {}).items():
         own = recipe.model_copy(update={"counts": name})
-        parts.append((cast(CountFit, components[f"counts {name}"]).draw(own, snapshot, simulation), weight))
+        parts.append(
+            (cast(CountFit, components[f"counts {name}"]).draw(own, snapshot, simulation), weight)
+        )
     return blend.mixed_counts(parts)
 
 
@@ -158,10 +175,12 @@ def _member_forecasts(
 def _surviving(
     weights: Mapping[str, float], totals: Mapping[str, float]
 ) -> tuple[dict[str, float], list[str]]:
-    """The weights of the members that are within reach of the weighted median, and notes on the rest."""
-    finite = {n: w for n, w in weights.items() if np.isfinite(totals.get(n, np.nan))} or {CARRIER: 1.0}
+    """The weights of the members near the weighted median, and notes on the rest."""
+    finite = {n: w for n, w in weights.items() if np.isfinite(totals.get(n, np.nan))} or {
+        CARRIER: 1.0
+    }
     values = [totals[name] for name in finite]
-    middle = np.quantile(values, 0.5, weights=list(finite.values()), method="inverted_cdf")
+    middle = float(np.quantile(values, 0.5, weights=list(finite.values()), method="inverted_cdf"))
     if middle <= 0:
         middle = totals[CARRIER]
     kept = {n: w for n, w in finite.items() if middle / RUNAWAY <= totals[n] <= middle * RUNAWAY}
@@ -179,7 +198,10 @@ def _without_projection(
     if FALLBACK not in members or members[FALLBACK].failure:
         raise ModelError(members[CARRIER].failure)
     result = members[FALLBACK].model.forecast(snapshot, simulation)
-    note = f"The ledger is too thin to blend models, so this is {FALLBACK} alone, without systemic or model risk."
+    note = (
+        f"The ledger is too thin to blend models, so this is {FALLBACK} alone, "
+        "without systemic or model risk."
+    )
     return replace(result, notes=(note, *result.notes))
 
 
@@ -208,15 +230,29 @@ def _weights_exhibit(
     tested = cast(selection.Selection | None, components.get("selection"))
     priors, losses = (tested.priors, tested.losses) if tested else ({}, {})
     rows = [
-        (name, 100 * weights.get(name, 0), totals.get(name), *(100 * d[name] if name in d else None for d in (priors, losses)))
+        (
+            name,
+            100 * weights.get(name, 0),
+            totals.get(name),
+            *(100 * d[name] if name in d else None for d in (priors, losses)),
+        )
         for name in dict.fromkeys((*weights, *totals, *priors))
     ]
     numbers = ("weight_%", "reserve", "starting_weight_%", "back-test_CRPS_%")
-    table = pl.DataFrame(rows, {"model": pl.String} | dict.fromkeys(numbers, pl.Float64), orient="row")
-    counts = ", ".join(f"{n} {w:.0%}" for n, w in normalised(recipe.auto.count_weights or {}).items())
+    table = pl.DataFrame(
+        rows, {"model": pl.String} | dict.fromkeys(numbers, pl.Float64), orient="row"
+    )
+    counts = ", ".join(
+        f"{n} {w:.0%}" for n, w in normalised(recipe.auto.count_weights or {}).items()
+    )
     text = (
         "Each model's own reserve for the whole run-off. Claim-level models are averaged claim by "
         f"claim, and triangles by accident year. Unreported claims are counted by {counts}. "
         "recipe.toml holds these weights, for a later run that should reuse them."
     )
-    return Exhibit("auto-weights", "What was chosen, and why", text, table.sort("weight_%", descending=True, maintain_order=True))
+    return Exhibit(
+        "auto-weights",
+        "What was chosen, and why",
+        text,
+        table.sort("weight_%", descending=True, maintain_order=True),
+    )

@@ -26,7 +26,12 @@ class Risks:
 
     @classmethod
     def drawn(
-        cls, parameters: Factors, years: FloatArray, shock: float, spread: float, simulation: Simulation
+        cls,
+        parameters: Factors,
+        years: FloatArray,
+        shock: float,
+        spread: float,
+        simulation: Simulation,
     ) -> "Risks":
         """Prices follow a random walk with this yearly `shock`, seen at these `years` ahead."""
         rng, steps = generator(simulation.seed, "auto"), np.diff(years, prepend=0)
@@ -53,7 +58,9 @@ class Risks:
             "systemic": float((flows @ self.calendar[: len(flows)]).var()),
             "model": float((flows.sum() * self.model).var()),
         }
-        return {"process": max(float(forecast.total.reserve.var()) - sum(shared.values()), 0)} | shared
+        return {
+            "process": max(float(forecast.total.reserve.var()) - sum(shared.values()), 0)
+        } | shared
 
 
 def model_spread(totals: Mapping[str, float], weights: Mapping[str, float]) -> float:
@@ -68,7 +75,13 @@ def variance_exhibit(variances: Mapping[str, float], shock: float) -> Exhibit:
     """The split as a table and a plot."""
     values = np.array(list(variances.values()))
     shares = 100 * ratio(values, values.sum())
-    table = pl.DataFrame({"source": list(variances), "standard_deviation": np.sqrt(values), "share_of_variance_%": shares})
+    table = pl.DataFrame(
+        {
+            "source": list(variances),
+            "standard_deviation": np.sqrt(values),
+            "share_of_variance_%": shares,
+        }
+    )
     text = (
         "Process: chance in how many claims are unreported and how each turns out. Parameter: what "
         f"the data leaves unknown. Systemic: shocks of {shock:.1%} a year to all future payments, "

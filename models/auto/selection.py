@@ -122,20 +122,29 @@ def back_test(
         try:
             records += [_score(member_recipe(recipe, name), name, past) for past in pasts]
         except FAILURES as error:
-            notes.append(f"{name} failed in a back-test, and was left out: {str(error).rstrip('.')}.")
+            notes.append(
+                f"{name} failed in a back-test, and was left out: {str(error).rstrip('.')}."
+            )
     for name in {each.model: None for each in records if _ran_away(each, records)}:
         notes.append(f"{name} ran away in a back-test, and was left out.")
         records = [each for each in records if each.model != name]
     count_records = []
     for name in counts if len(counts) > 1 else ():
         try:
-            count_records += [_score_counts(recipe, name, past) for past in pasts if past.late_claims]
+            count_records += [
+                _score_counts(recipe, name, past) for past in pasts if past.late_claims
+            ]
         except FAILURES as error:
             notes.append(f"The count model {name} was left out: {str(error).rstrip('.')}.")
     if not records:
-        notes = ["The history is too short to back-test on, so the models have their default weights."]
+        notes = [
+            "The history is too short to back-test on, so the models have their default weights."
+        ]
     return Selection(
-        priors=priors, records=tuple(records), count_records=tuple(count_records), notes=tuple(notes)
+        priors=priors,
+        records=tuple(records),
+        count_records=tuple(count_records),
+        notes=tuple(notes),
     )
 
 
@@ -150,7 +159,9 @@ def _past(snapshot: Snapshot, day: date) -> _Past | None:
     year = fiscal_year(snapshot.claims["accident_date"].to_numpy(), groups.fiscal_year_start)
     place = np.clip(year - groups.accident_years[0], 0, len(groups.accident_years) - 1)
     by_year = sums_by(place, paid, len(groups.accident_years))
-    return _Past(then, member_simulation(then, until=snapshot.as_of), by_year, outcome.is_late.sum())
+    return _Past(
+        then, member_simulation(then, until=snapshot.as_of), by_year, outcome.is_late.sum()
+    )
 
 
 def _score(recipe: Recipe, name: str, past: _Past) -> Record:
@@ -184,10 +195,19 @@ def _score_counts(recipe: Recipe, name: str, past: _Past) -> Record:
     drawn = fitted.draw(own, then, Simulation(MOST_PATHS))
     in_time = (drawn.claims["report_date"] <= past.simulation.until).to_numpy()
     groups = drawn.counts.shape[1]
-    share = ratio(sums_by(drawn.group, drawn.weight * in_time, groups), sums_by(drawn.group, drawn.weight, groups))
+    share = ratio(
+        sums_by(drawn.group, drawn.weight * in_time, groups),
+        sums_by(drawn.group, drawn.weight, groups),
+    )
     counts = np.random.default_rng(0).binomial(drawn.counts, share.clip(0, 1)).sum(axis=1)
     actual = past.late_claims
-    return Record(model=name, as_of=then.as_of, predicted=counts.mean(), actual=actual, loss=crps(counts, actual) / actual)
+    return Record(
+        model=name,
+        as_of=then.as_of,
+        predicted=counts.mean(),
+        actual=actual,
+        loss=crps(counts, actual) / actual,
+    )
 
 
 def _ran_away(record: Record, records: list[Record]) -> bool:
@@ -196,7 +216,9 @@ def _ran_away(record: Record, records: list[Record]) -> bool:
     def is_far(each: Record) -> bool:
         return not each.actual / RUNAWAY < each.predicted < each.actual * RUNAWAY
 
-    return is_far(record) and not all(is_far(each) for each in records if each.as_of == record.as_of)
+    return is_far(record) and not all(
+        is_far(each) for each in records if each.as_of == record.as_of
+    )
 
 
 def _mean_losses(records: tuple[Record, ...]) -> dict[str, float]:
@@ -213,7 +235,9 @@ def weights_from(priors: Mapping[str, float], records: tuple[Record, ...]) -> di
         return {name: round(prior, 4) for name, prior in priors.items()}
     dates = len({each.as_of for each in records})
     losses = _mean_losses(records)
-    weights = normalised({name: priors[name] / max(loss, 1e-6) ** dates for name, loss in losses.items()})
+    weights = normalised(
+        {name: priors[name] / max(loss, 1e-6) ** dates for name, loss in losses.items()}
+    )
     kept = normalised({name: weight for name, weight in weights.items() if weight >= LEAST_WEIGHT})
     return {name: round(weight, 4) for name, weight in kept.items()}
 

@@ -1,9 +1,8 @@
-"""Warnings where the latest year differs from those before it. Every model assumes that it won't."""
+"""Warnings where the latest year differs from those before it."""
 
 from collections.abc import Iterator
 
 import numpy as np
-import polars as pl
 from scipy import stats
 
 from runoff.data_contracts.grid import YEAR
@@ -20,7 +19,9 @@ EARLIER_YEARS = 4
 
 def shift_warnings(snapshot: Snapshot, states: States, fit: Values) -> tuple[str, ...]:
     """`states` are in today's prices."""
-    own = states[(states.time_closed == 0) & (states.development > 1) & (states.time >= -1 - EARLIER_YEARS)]
+    own = states[
+        (states.time_closed == 0) & (states.development > 1) & (states.time >= -1 - EARLIER_YEARS)
+    ]
     notes, past = [], own[~own.is_today]
     if change := _change(past, past.settles * 1.0, past.time >= -1 - 1e-9):
         notes.append(
@@ -46,7 +47,7 @@ def shift_warnings(snapshot: Snapshot, states: States, fit: Values) -> tuple[str
 
 
 def _change(states: States, values: FloatArray, is_recent: BoolArray) -> float | None:
-    """Actual over expected in the recent rows, less 1, where the earlier rows set the expectation."""
+    """The recent rows over what the earlier ones of their age suggest, less 1, if that is sure."""
     if is_recent.all() or not is_recent.any():
         return None
     ages = learn_periods(states.development)
@@ -73,7 +74,9 @@ def _mix_warnings(snapshot: Snapshot) -> Iterator[str]:
         table = table[:, table.sum(axis=0) > 0]
         shares = table / table.sum(axis=1, keepdims=True)
         moved = np.abs(shares[0] - shares[1]).sum() / 2
-        if moved > LEAST_MIX_CHANGE and stats.chi2_contingency(table).pvalue < 2 * stats.norm.sf(SURENESS):
+        if moved > LEAST_MIX_CHANGE and stats.chi2_contingency(table).pvalue < 2 * stats.norm.sf(
+            SURENESS
+        ):
             yield (
                 f'The claim mix has shifted: by "{column.name}", {moved:.0%} of the last year\'s '
                 "claims are of other kinds than before. Triangles take no account of that."

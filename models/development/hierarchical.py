@@ -26,7 +26,7 @@ from runoff.models.development.program import Layout, compile_program, last_deve
 from runoff.models.development.summary import layer_exhibits
 from runoff.models.development.training import as_seen_by, build_training, gather_evidence
 from runoff.models.development.triangle_test import TRIANGLE
-from runoff.models.features.grain import grid_notes
+from runoff.models.features.grain import grid_notes, thin_segments
 from runoff.models.features.history import histories, with_history
 from runoff.models.features.panel import build_panel, feature_name, static_features
 from runoff.models.forecast import Forecast, Future, Groups, Simulation
@@ -35,7 +35,6 @@ from runoff.models.tuning.layers import tune_layers
 from runoff.models.tuning.search import Effort, Tuning
 
 LONGEST_RUN_OFF_YEARS = 60
-FEWEST_IN_SEGMENT = 100
 
 
 def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
@@ -48,7 +47,7 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     return Plan(
         recipe,
         fits | {each.name: partial(fit_layer, recipe, k, training) for k, each in layers},
-        (*grid_notes(snapshot, grid), *evidence.notes, *thin, *_thin_segments(snapshot)),
+        (*grid_notes(snapshot, grid), *evidence.notes, *thin, *thin_segments(snapshot)),
     )
 
 
@@ -110,7 +109,9 @@ def prepare(
         room = lanes.make_lanes(widest, program, population), leaves.make_scratch(trees, widest)
         layered.develop(program, trees, population, batch, totals, *room)
 
-    return engine.Developer(develop, state["claim"].to_numpy().astype(np.int64), unit, is_portable=True)
+    return engine.Developer(
+        develop, state["claim"].to_numpy().astype(np.int64), unit, is_portable=True
+    )
 
 
 def starting_state(snapshot: Snapshot, grid: Grid, window: int) -> pl.DataFrame:
@@ -173,23 +174,6 @@ def _population(
 def _without_open_claims(result: Forecast) -> Forecast:
     rbns, ibnr = (replace(part, open_claims=None) for part in (result.rbns, result.ibnr) if part)
     return replace(result, total=rbns + ibnr, rbns=rbns, ibnr=ibnr)
-
-
-def _thin_segments(snapshot: Snapshot) -> tuple[str, ...]:
-    sizes = snapshot.claims["segment"].value_counts(name="claims").sort("segment")
-    thin = sizes.filter(pl.col("claims") < FEWEST_IN_SEGMENT)
-    if thin.is_empty():
-        return ()
-    if sizes.height == 1:
-        return (
-            f"With only {snapshot.claims.height} claims, the model stays close to plain averages "
-            "and its range is a rough guide.",
-        )
-    names = ", ".join(f'"{name}" ({count})' for name, count in thin.head(10).iter_rows())
-    return (
-        f"Segments with few claims are modelled much like the rest of the portfolio: {names}"
-        f"{' and others' if thin.height > 10 else ''}.",
-    )
 
 
 def _tail_notes(

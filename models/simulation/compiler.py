@@ -1,6 +1,7 @@
 """How kernels are compiled: without the interpreter lock, and cached between runs."""
 
 import hashlib
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -24,9 +25,12 @@ def _borrowed_sources(names: dict[str, Any], found: set[str]) -> set[str]:
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    # An editable install is a tree of links that each reinstall wipes, with any cache kept in it.
+    source = os.path.realpath(function.__code__.co_filename)
+    function.__code__ = function.__code__.replace(co_filename=source)
     # numba's cache watches a kernel's own file, but not the files that it inlines from.
-    files = sorted(_borrowed_sources(function.__globals__, {__file__}))
-    digest = hashlib.sha256(b"".join(Path(file).read_bytes() for file in files))
+    files = _borrowed_sources(function.__globals__, {__file__})
+    digest = hashlib.sha256(b"".join(sorted({Path(file).read_bytes() for file in files})))
     function.__qualname__ += f"_{digest.hexdigest()[:10]}"
     # No fast-math: a lane must get the same bits whether or not it falls in a vector register.
     options |= {"nogil": True, "error_model": "numpy"}

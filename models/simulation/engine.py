@@ -93,6 +93,7 @@ def simulate(
     work = _Work(developer, snapshot, keys, unreported, groups, future, simulation)
     run, jobs = _Run(work), work.jobs()
     lanes, done = len(keys) * simulation.paths + int(unreported.counts.sum()), 0
+    finishing: Iterator[int]
     if simulation.spread and developer.is_portable and not simulation.observer:
         shards = [jobs[first::MOST_SHARDS] for first in range(min(MOST_SHARDS, len(jobs)))]
         finishing = map(run.absorb, simulation.spread(_run_shard, work.portable(), shards))
@@ -183,11 +184,18 @@ class _Run:
 
     def __init__(self, work: _Work) -> None:
         groups, future, simulation = work.groups, work.future, work.simulation
-        self.work, self.developer, self.future, self.simulation = work, work.developer, future, simulation
+        self.work, self.developer, self.future, self.simulation = (
+            work,
+            work.developer,
+            future,
+            simulation,
+        )
         self.statistics = np.zeros((work.snapshot.claims.height, len(CLAIM_STATISTICS)))
         self.cession = None
         if treaty := simulation.treaty:
-            self.cession = Cession(treaty, work.snapshot, groups, simulation.paths, work.developer.unit)
+            self.cession = Cession(
+                treaty, work.snapshot, groups, simulation.paths, work.developer.unit
+            )
         self.segments, self.years = len(groups.segments), len(groups.accident_years)
         self.totals: dict[tuple[str, int], Totals] = {}
         self.costs: list[tuple[IntArray, IntArray, FloatArray]] = []

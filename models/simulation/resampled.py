@@ -62,7 +62,9 @@ def develop(pools: Pools, starts: Starts, factors: Factors, batch: Batch, totals
             amount = starts.amount[row] * factors.level[starts.risk_class[row], path]
             scale, closed, pool = starts.scale[row], starts.time_closed[row], starts.first_pool[row]
             period, development, total = starts.first_period[row], starts.development[row], 0.0
-            while period < periods and development <= pools.longest and closed < len(pools.of_closed):
+            while (
+                period < periods and development <= pools.longest and closed < len(pools.of_closed)
+            ):
                 if pool < 0 and closed:
                     pool = pools.of_closed[closed]
                 elif pool < 0:
@@ -71,12 +73,18 @@ def develop(pools: Pools, starts: Starts, factors: Factors, batch: Batch, totals
                         size += scale > edges[k]
                     pool = pools.of_open[min(development, len(pools.of_open) - 1), size]
                 step = steps[pool, bits(key, period) & np.uint64(SLOTS - 1)]
-                paid, scale, status = scale * step[PAID], scale * step[NEXT_SCALE], step[NEXT_STATUS]
+                paid, scale, status = (
+                    scale * step[PAID],
+                    scale * step[NEXT_SCALE],
+                    step[NEXT_STATUS],
+                )
                 closed = 0 if status == IS_OPEN else 1 if status == HAS_MOVED else closed + 1
                 if development == pools.longest and closed == 0:
                     paid += scale  # Its value was learned as what is paid by then.
                 if paid != 0:
-                    booked = min(np.rint(paid * amount * factors.price[period, path]), headroom - total)
+                    booked = min(
+                        np.rint(paid * amount * factors.price[period, path]), headroom - total
+                    )
                     total += booked
                     paid_in[period, path] += np.int64(booked)
                     totals.payments[np.int64(period == periods - 1), path] += paid > 0

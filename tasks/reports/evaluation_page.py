@@ -69,7 +69,9 @@ def _with_legend(canvas: Figure) -> Figure:
     for axes in canvas.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    canvas.legend(entries.values(), entries, frameon=False, fontsize=9, loc="outside upper center", ncols=5)
+    canvas.legend(
+        entries.values(), entries, frameon=False, fontsize=9, loc="outside upper center", ncols=5
+    )
     return canvas
 
 

@@ -40,7 +40,10 @@ def table_of(forecast, name):
 
 def records(model, losses=(0.1, 0.1, 0.1), error=0.0):
     facts = {"predicted": np.exp(error), "actual": 1, "relative_variance": 1e-4, "exposure": 1}
-    return tuple(Record(model=model, as_of=date(2017 + k, 1, 1), loss=x, **facts) for k, x in enumerate(losses))
+    return tuple(
+        Record(model=model, as_of=date(2017 + k, 1, 1), loss=x, **facts)
+        for k, x in enumerate(losses)
+    )
 
 
 def test_it_is_the_default():
@@ -53,7 +56,9 @@ def test_the_blend_lies_among_its_members_and_holds_the_truth():
     blend = (members["weight_%"] * members["reserve"]).sum() / 100
     assert members.height > 1 and forecast.total.reserve.mean() == pytest.approx(blend, rel=0.03)
     true = OPEN_CLAIM_MEAN * (markov().claims["is_open"].sum() + 4000 / 8 * 0.3)
-    assert np.quantile(forecast.total.reserve, 0.01) < true < np.quantile(forecast.total.reserve, 0.99)
+    assert (
+        np.quantile(forecast.total.reserve, 0.01) < true < np.quantile(forecast.total.reserve, 0.99)
+    )
     assert max(each.as_of for each in model.components["selection"].records) < AS_OF
 
 
@@ -68,8 +73,12 @@ def test_the_recipe_that_a_run_writes_repeats_it_without_back_tests(monkeypatch)
 def test_weights_move_from_the_priors_as_dates_add_up():
     priors = {"a": 0.5, "b": 0.5}
     assert weights_from(priors, ()) == priors
-    assert weights_from(priors, records("a", [0.1]) + records("b", [0.2]))["a"] == pytest.approx(2 / 3, abs=1e-4)
-    assert weights_from(priors, records("a") + records("b", [0.2] * 3))["a"] == pytest.approx(8 / 9, abs=1e-4)
+    assert weights_from(priors, records("a", [0.1]) + records("b", [0.2]))["a"] == pytest.approx(
+        2 / 3, abs=1e-4
+    )
+    assert weights_from(priors, records("a") + records("b", [0.2] * 3))["a"] == pytest.approx(
+        8 / 9, abs=1e-4
+    )
 
 
 def test_past_errors_size_the_calendar_shock():
@@ -82,11 +91,15 @@ def test_a_large_portfolios_range_does_not_shrink_to_nothing():
     split = dict(table_of(forecast, "variance").select("source", "standard_deviation").rows())
     # Geometric payments under a random walk: the variance is the sum of the squared shares left.
     exposure = 0.5 + 0.7**2 / (1 - 0.7**2)
-    assert split["systemic"] / forecast.total.reserve.mean() == pytest.approx(0.05 * exposure**0.5, rel=0.2)
+    assert split["systemic"] / forecast.total.reserve.mean() == pytest.approx(
+        0.05 * exposure**0.5, rel=0.2
+    )
     assert split["systemic"] > split["process"] and split["model"] == pytest.approx(0, abs=1e-3)
 
 
-@pytest.mark.parametrize(("fault", "note"), [("fails", "failed in a back-test"), ("runs", "ran away")])
+@pytest.mark.parametrize(
+    ("fault", "note"), [("fails", "failed in a back-test"), ("runs", "ran away")]
+)
 def test_a_model_that_fails_or_runs_away_drops_out_with_a_note(monkeypatch, fault, note):
     real = selection._score
 
@@ -94,7 +107,11 @@ def test_a_model_that_fails_or_runs_away_drops_out_with_a_note(monkeypatch, faul
         record = real(recipe, name, past)
         if name == "chain-ladder" and fault == "fails":
             raise np.linalg.LinAlgError("singular")
-        return record.model_copy(update={"predicted": 9 * record.actual}) if name == "chain-ladder" else record
+        return (
+            record.model_copy(update={"predicted": 9 * record.actual})
+            if name == "chain-ladder"
+            else record
+        )
 
     monkeypatch.setattr(selection, "_score", faulty)
     model, forecast = valued(markov(1000), 20, candidates=["projection", "chain-ladder"])
@@ -125,7 +142,9 @@ def test_an_unknown_member_is_refused():
 
 
 def shifts(snapshot):
-    return [note.split(" ha")[0] for note in valued(snapshot, 2, **ALONE)[1].notes if "shifted" in note]
+    return [
+        note.split(" ha")[0] for note in valued(snapshot, 2, **ALONE)[1].notes if "shifted" in note
+    ]
 
 
 def test_each_shift_is_named_and_a_steady_ledger_has_none():
@@ -134,8 +153,12 @@ def test_each_shift_is_named_and_a_steady_ledger_has_none():
     is_last = pl.col("date").dt.year() == 2020
     held = rows.with_columns(case_reserve=(pl.col("status") == "open") * (1000.0 + 500 * is_last))
     assert "Case reserves" in shifts(ledger_of(claims, held).as_of(AS_OF))
-    closing = pl.when(is_last, pl.int_range(pl.len()) % 4 == 0).then(pl.lit("closed")).otherwise("status")
-    assert "Settlement speed" in shifts(ledger_of(claims, rows.with_columns(status=closing)).as_of(AS_OF))
+    closing = (
+        pl.when(is_last, pl.int_range(pl.len()) % 4 == 0).then(pl.lit("closed")).otherwise("status")
+    )
+    assert "Settlement speed" in shifts(
+        ledger_of(claims, rows.with_columns(status=closing)).as_of(AS_OF)
+    )
     every = pl.when(pl.col("report_date").dt.year() == 2020).then(2).otherwise(4)
     mixed = claims.with_columns(kind=pl.format("k{}", pl.int_range(pl.len()) % every == 0))
     assert shifts(ledger_of(mixed, rows).as_of(AS_OF)) == ["The claim mix"]

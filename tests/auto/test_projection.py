@@ -34,9 +34,13 @@ def test_values_timing_and_counts_follow_the_closed_form():
     open_now = snapshot.claims["is_open"].sum()
     _, whole = valued(snapshot, **STEADY)
     assert whole.rbns.reserve.mean() / open_now == pytest.approx(OPEN_CLAIM_MEAN, rel=0.05)
-    assert whole.ibnr.reserve.sum() / whole.ibnr_count.sum() == pytest.approx(OPEN_CLAIM_MEAN, rel=0.06)
+    assert whole.ibnr.reserve.sum() / whole.ibnr_count.sum() == pytest.approx(
+        OPEN_CLAIM_MEAN, rel=0.06
+    )
     flows = whole.cashflows["rbns"].to_numpy()
-    assert flows[:3] / flows.sum() == pytest.approx(SETTLES * (1 - SETTLES) ** np.arange(3), rel=0.08)
+    assert flows[:3] / flows.sum() == pytest.approx(
+        SETTLES * (1 - SETTLES) ** np.arange(3), rel=0.08
+    )
     _, early = valued(snapshot, until=date(2022, 12, 31), **STEADY)
     assert early.rbns.open_claims.mean() == pytest.approx(open_now * (1 - SETTLES) ** 2, rel=0.05)
     assert early.rbns.payments.mean() == pytest.approx(open_now * PAYS * (2 - SETTLES), rel=0.05)
@@ -47,7 +51,9 @@ def test_the_simulated_mean_is_the_regressions_value():
     model, forecast = valued(snapshot, parameter_uncertainty=False, **STEADY)
     values = model.components["values"]
     outlook = Outlook.of(model.recipe, values, snapshot)
-    assert forecast.rbns.reserve.mean() == pytest.approx(outlook.value.sum() * values.design.unit, rel=0.01)
+    assert forecast.rbns.reserve.mean() == pytest.approx(
+        outlook.value.sum() * values.design.unit, rel=0.01
+    )
     true = (PAYS * 1000 - (1 - PAYS) * 0.5 * 200) / (SETTLES * 0.75)
     means = forecast.claims["reserve_mean"]
     assert means.filter(snapshot.claims["is_open"]).mean() == pytest.approx(true, rel=0.07)
@@ -58,7 +64,9 @@ def test_the_simulated_mean_is_the_regressions_value():
 def test_a_known_trend_is_learned_and_a_given_one_is_carried_on():
     claims, transactions = markov_tables(20_000)
     years = (pl.col("date") - AS_OF).dt.total_days() / 365.25
-    snapshot = ledger_of(claims, transactions.with_columns(pl.col("paid") * 1.08**years)).as_of(AS_OF)
+    snapshot = ledger_of(claims, transactions.with_columns(pl.col("paid") * 1.08**years)).as_of(
+        AS_OF
+    )
     model, learned = valued(snapshot, grid="year")
     assert np.expm1(model.components["values"].trend) == pytest.approx(0.08, abs=0.01)
     _, given = valued(snapshot, grid="year", projection={"trend": 0.08})
@@ -84,11 +92,16 @@ def test_case_reserves_that_are_half_the_truth_are_doubled():
 def test_one_giant_claim_keeps_its_reserve_and_does_not_steer_the_rest():
     claims, rows = with_reserves(3000, 0.5)
     plain = ledger_of(claims, rows).as_of(AS_OF)
-    giant = plain.claims.filter("is_open", pl.col("case_reserve") > 0).sort("paid_to_date")["claim_id"][-1]
+    giant = plain.claims.filter("is_open", pl.col("case_reserve") > 0).sort("paid_to_date")[
+        "claim_id"
+    ][-1]
     times = pl.when(claim_id=giant).then(1000).otherwise(1)
     odd = ledger_of(claims, rows.with_columns(pl.col("paid", "case_reserve") * times)).as_of(AS_OF)
     before, after = (valued(each, **STEADY)[1] for each in (plain, odd))
-    rest = [each.claims.filter(pl.col("claim_id") != giant)["reserve_mean"].sum() for each in (before, after)]
+    rest = [
+        each.claims.filter(pl.col("claim_id") != giant)["reserve_mean"].sum()
+        for each in (before, after)
+    ]
     assert rest[1] == pytest.approx(rest[0], rel=0.02)
     own = after.claims.filter(claim_id=giant)
     assert 0.9 < own["reserve_mean"][0] / own["case_reserve"][0] < 2
@@ -107,7 +120,9 @@ def test_the_tail_recovers_a_pareto_shape_and_leaves_such_claims_nearly_alone():
 
 def test_no_claim_is_paid_beyond_its_limit():
     claims, transactions = markov_tables(2000)
-    result = valued(ledger_of(claims.with_columns(limit=3000.0), transactions).as_of(AS_OF))[1].claims
+    result = valued(ledger_of(claims.with_columns(limit=3000.0), transactions).as_of(AS_OF))[
+        1
+    ].claims
     assert (result["q95"] <= (3000 - result["paid_to_date"]).clip(0) + 1e-6).all()
 
 
@@ -121,6 +136,8 @@ def test_on_outside_claims_it_beats_the_case_reserves_with_ranges_that_hold():
     ledger = outside_ledger("splice-1")[1]
     snapshot, outcome = ledger.as_of(AS_OF), Outcome.of(ledger, AS_OF, None)
     scores = run_trial(Recipe(name="projection"), snapshot, outcome, Simulation(300)).claim_scores
-    held = snapshot.claims["case_reserve"].fill_null(0).to_numpy() - outcome.paid[outcome.was_reported]
+    held = (
+        snapshot.claims["case_reserve"].fill_null(0).to_numpy() - outcome.paid[outcome.was_reported]
+    )
     assert scores["rmse"] < 0.9 * np.sqrt((held[snapshot.claims["is_open"]] ** 2).mean())
     assert 0.85 < scores["randomised_coverage_90"] < 0.96

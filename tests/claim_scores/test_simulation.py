@@ -85,7 +85,9 @@ def develop(fits, age, paid_at=(0,), *, days=None, partial="hold", new=0, **clai
         kinds, pl.DataFrame(), np.zeros(1, int), np.ones(1), np.full((PATHS, 1), new)
     )
     options = ClaimScoreOptions(partial_interval=partial)
-    recipe = Recipe(name="claim-score", grid="year", parameter_uncertainty=False, claim_score=options)
+    recipe = Recipe(
+        name="claim-score", grid="year", parameter_uncertainty=False, claim_score=options
+    )
     simulation = Simulation(PATHS, until=days and TODAY + timedelta(days), threads=1)
     return run(recipe, {"rbns": fits}, snapshot, unreported, simulation)
 

@@ -31,7 +31,9 @@ def test_shards_add_up_to_the_whole_in_any_order():
         return [function(shared, job) for job in jobs[::-1]]
 
     local = Simulation(400, treaty=Treaty(deductible=3000))
-    whole, parts = (model.forecast(snapshot, each) for each in (local, replace(local, spread=backwards)))
+    whole, parts = (
+        model.forecast(snapshot, each) for each in (local, replace(local, spread=backwards))
+    )
     assert len(shards) > 2 and parts.paths.equals(whole.paths) and parts.claims.equals(whole.claims)
     assert parts.cashflows.equals(whole.cashflows) and (parts.ceded.rbns == whole.ceded.rbns).all()
 
@@ -47,7 +49,9 @@ def dask(tmp_path_factory):
         for command in ([DASK, "scheduler", "--port", "0", *common], worker, worker):
             processes.append(subprocess.Popen(command, stdout=log, stderr=log, cwd=folder))
     try:
-        while not ((folder / "scheduler.json").exists() and (folder / "scheduler.json").read_text()):
+        while not (
+            (folder / "scheduler.json").exists() and (folder / "scheduler.json").read_text()
+        ):
             assert processes[0].poll() is None, (folder / "log").read_text()
             time.sleep(0.2)
         yield json.loads((folder / "scheduler.json").read_text())["address"], processes[1:]
@@ -74,14 +78,28 @@ def ledger(tmp_path):
 def test_a_cluster_gives_the_local_numbers(dask, ledger, tmp_path, command, options, files):
     arguments = [command, ledger, "--as-of", "2020-12-31", "--model", "hierarchical-glm", *options]
     assert run_command(*arguments, "--untracked", "--out", tmp_path / "here").status == 0
-    assert run_command(*arguments, "--untracked", "--out", tmp_path / "there", "--dask", dask[0]).status == 0
+    assert (
+        run_command(
+            *arguments, "--untracked", "--out", tmp_path / "there", "--dask", dask[0]
+        ).status
+        == 0
+    )
     for name in files:
         assert (tmp_path / "there" / name).read_bytes() == (tmp_path / "here" / name).read_bytes()
 
 
 @pytest.mark.slow
 def test_killing_a_worker_loses_no_date_of_a_back_test(dask, ledger, tmp_path, monkeypatch):
-    arguments = ["backtest", ledger, "--from", "2018-01-31", "--to", "2019-12-31", "--every", "month"]
+    arguments = [
+        "backtest",
+        ledger,
+        "--from",
+        "2018-01-31",
+        "--to",
+        "2019-12-31",
+        "--every",
+        "month",
+    ]
     arguments += ["--model", "hierarchical-glm", "--paths", 50, "--untracked", "--out"]
     kept = Path(os.environ["RUNOFF_HOME"])
     with ThreadPoolExecutor(1) as thread:
@@ -92,7 +110,9 @@ def test_killing_a_worker_loses_no_date_of_a_back_test(dask, ledger, tmp_path, m
         assert not running.done() and running.result().status == 0
     monkeypatch.setenv("RUNOFF_HOME", str(tmp_path / "fresh"))
     run_command(*arguments, tmp_path / "here", "--workers", 1)
-    assert (tmp_path / "there/scores.csv").read_bytes() == (tmp_path / "here/scores.csv").read_bytes()
+    assert (tmp_path / "there/scores.csv").read_bytes() == (
+        tmp_path / "here/scores.csv"
+    ).read_bytes()
 
 
 @pytest.mark.slow

@@ -47,7 +47,9 @@ class Design(Learned):
         """The mean and precision of this many coefficients: a claim is worth its case reserve."""
         main = 6 if self.has_case_reserves else 4
         steps = np.diff(np.eye(len(self.ages)), axis=0)
-        aged = np.kron(np.eye(main), steps.T @ steps / STEP**2 + np.eye(len(self.ages)) / DEPARTURE**2)
+        aged = np.kron(
+            np.eye(main), steps.T @ steps / STEP**2 + np.eye(len(self.ages)) / DEPARTURE**2
+        )
         spread = np.full(size - len(aged) - len(YEARS_CLOSED), FURTHER)
         spread[:main] = MAIN
         mean = np.zeros(size)
@@ -91,7 +93,10 @@ class _Amounts:
     def further(self, states: States, has_case_reserves: bool) -> list[FloatArray]:
         """The features with one effect at all ages. Times and counts are capped."""
         paid, last, reserve = self.paid, self.last, self.reserve
-        count, typical = np.minimum(states.payment_count, 8) / 4, paid / states.payment_count.clip(1)
+        count, typical = (
+            np.minimum(states.payment_count, 8) / 4,
+            paid / states.payment_count.clip(1),
+        )
         quiet, delay = np.minimum(states.quiet, 3), np.minimum(states.delay, 2)
         found = [last, np.sqrt(last), 1.0 * (paid > 0), count, quiet, quiet * paid, delay]
         found += [typical, np.minimum(last, typical)]

@@ -1,6 +1,6 @@
 """The plan and the forecast of `projection`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -38,7 +38,7 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     """Plan a fit of the counts and of the values."""
     grid = projection_grid(recipe, snapshot)
     recipe = recipe.model_copy(update={"grid": str(grid)})
-    fits = {
+    fits: dict[str, Callable[[], Component]] = {
         "counts": partial(count_model(recipe.counts).fit, recipe, snapshot, grid),
         "values": partial(fit_values, recipe, snapshot, grid),
     }
@@ -67,13 +67,16 @@ def notes_on(outlook: Outlook) -> tuple[str, ...]:
             else f"The projection carries on from {np.expm1(fit.trend + fit.drift):+z.1%} a year, "
             f"halving every {HALF_LIFE_YEARS:g} years."
         )
-        notes.append(f"Like payments have changed by {np.expm1(fit.trend):+z.1%} a year{beyond}. {ahead}")
+        notes.append(
+            f"Like payments have changed by {np.expm1(fit.trend):+z.1%} a year{beyond}. {ahead}"
+        )
     factors = fit.tail.factors(snapshot)
     if outliers := int((factors < 0.8).sum()):
         largest = snapshot.claims["claim_id"][int(factors.argmin())]
         notes.append(
-            f"{outliers} of the claims above {fit.tail.threshold:,.0f} stand{'s' * (outliers == 1)} "
-            f'far outside the tail of the others, above all "{largest}". Such claims are scaled '
+            f"{outliers} of the claims above {fit.tail.threshold:,.0f} "
+            f"{'is' if outliers == 1 else 'are'} far outside the tail of the others, above all "
+            f'"{largest}". Such claims are scaled '
             "down for learning; the rest of their case reserves counts in full, and no allowance "
             "is made for another like them."
         )

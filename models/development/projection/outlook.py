@@ -57,7 +57,19 @@ class Outlook:
         today = states[now]
         left_out = today.case_reserve * (1 / fit.tail.factors(snapshot)[today.claim] - 1)
         excess = 1 + (today.time_closed == 0) * left_out / design.unit / scale[now]
-        return cls(recipe, fit, snapshot, Groups.of(snapshot), states, today, mix, values[now], scale[now], excess, pools)
+        return cls(
+            recipe,
+            fit,
+            snapshot,
+            Groups.of(snapshot),
+            states,
+            today,
+            mix,
+            values[now],
+            scale[now],
+            excess,
+            pools,
+        )
 
     @property
     def grid(self) -> Grid:
@@ -69,16 +81,20 @@ class Outlook:
         periods = math.ceil(LONGEST_RUN_OFF_YEARS / self.grid.years)
         if longest := self.fit.design.longest:
             reports = unreported.claims["report_date"].to_numpy()
-            periods = int(self.grid.period_of(self.snapshot.as_of, reports).max(initial=0)) + longest - 1
+            periods = (
+                int(self.grid.period_of(self.snapshot.as_of, reports).max(initial=0)) + longest - 1
+            )
         return Future.of(self.snapshot, self.grid, periods, until)
 
     def years_ahead(self, future: Future) -> FloatArray:
         """The middle of each future period."""
-        ends = (future.ends - np.datetime64(self.snapshot.as_of, "D")).astype(np.int64) / DAYS_A_YEAR
+        ends = (future.ends - np.datetime64(self.snapshot.as_of, "D")).astype(
+            np.int64
+        ) / DAYS_A_YEAR
         return ends - np.diff(ends, prepend=0) / 2
 
     def factors(self, future: Future, simulation: Simulation) -> resampled.Factors:
-        """Inflation and parameter risk. The risk classes are accident years, then unreported claims.
+        """Inflation and parameter risk. The classes are accident years, then unreported claims.
 
         A future rate in the settings takes the place of the learned trend.
         """
@@ -104,7 +120,7 @@ class Outlook:
             np.add.at(totals, year[own], fit.design.columns(today[own], self.mix[today.claim[own]]))
         variances, directions = np.linalg.eigh(fit.covariance)
         loadings = totals @ (directions * np.sqrt(variances.clip(0)))
-        # An unreported claim's cost errs as the youngest claims' values do, and by its delay's effect.
+        # An unreported claim's cost errs as the youngest values do, and by its delay's effect.
         value = sums_by(year, np.abs(self.value), classes)
         youngest = ratio(loadings[-2:].sum(axis=0), value[-2:].sum())
         loadings = np.vstack([ratio(loadings, value[:, None]), youngest])
@@ -121,7 +137,7 @@ class Outlook:
         simulation: Simulation,
         adjustment: FloatArray | None = None,
     ) -> Forecast:
-        """Run the engine. `adjustment` multiplies each row of `today`, then each unreported kind."""
+        """Run the engine. `adjustment` multiplies each row of `today`, then each new kind."""
         fit, snapshot, today, new = self.fit, self.snapshot, self.today, unreported.claims
         new = new.with_columns(paid_to_date=pl.lit(0.0))
         claims = pl.concat([snapshot.claims[today.claim].select(new.columns), new])
@@ -131,7 +147,9 @@ class Outlook:
         amount = amount if adjustment is None else amount * adjustment
         scale = np.append(self.scale, cost)
         unit = engine.unit_for(10 * (amount * scale).max(initial=0) * future.weight.max())
-        headroom = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).clip(0, 2**52 * unit)
+        headroom = (
+            (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).clip(0, 2**52 * unit)
+        )
         segment, year = self.groups.locate(claims)
         first_pool = np.searchsorted(EXPOSURE_EDGES, self.grid.share_left(snapshot.as_of, reported))
         of_reported, of_new = np.zeros(len(today), np.int64), np.zeros(new.height, np.int64)
@@ -139,7 +157,9 @@ class Outlook:
             scale=scale,
             amount=amount / unit,
             first_pool=np.append(of_reported - 1, first_pool),
-            first_period=np.append(of_reported, self.grid.period_of(snapshot.as_of, reported) - 1).clip(0),
+            first_period=np.append(
+                of_reported, self.grid.period_of(snapshot.as_of, reported) - 1
+            ).clip(0),
             development=np.append(today.development, of_new + 1),
             time_closed=np.append(today.time_closed, of_new),
             headroom=np.floor(headroom.to_numpy() / unit),

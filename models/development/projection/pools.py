@@ -40,7 +40,9 @@ class _Steps:
         mean = float(((self.paid + self.next_value)[picked] / scale).mean())
         if balanced and mean > 0.2:
             scale = scale * mean
-        return np.column_stack([self.paid[picked] / scale, self.next_scale[picked] / scale, self.status[picked]])
+        return np.column_stack(
+            [self.paid[picked] / scale, self.next_scale[picked] / scale, self.status[picked]]
+        )
 
 
 def scales(fit: Values, states: States, mix: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -54,7 +56,7 @@ def scales(fit: Values, states: States, mix: FloatArray) -> tuple[FloatArray, Fl
 def build_pools(
     fit: Values, states: States, values: FloatArray, scale: FloatArray, exposure: FloatArray
 ) -> Pools:
-    """The first pools serve a claim's first period, by `EXPOSURE_EDGES` of each claim's exposure."""
+    """The first pools serve a claim's first period, by the class of its exposure."""
     is_open, past = states.time_closed == 0, ~states.is_today
     moved = is_open | (states.paid != 0)
     status = np.where(states.settles, np.where(moved, HAS_MOVED, LIES_STILL), IS_OPEN)
@@ -71,7 +73,9 @@ def build_pools(
     pools = [steps.pool(_nearest(new, share, k, k), balanced=True) for k in range(3)]
 
     quantiles = SCALE_QUANTILES[:: 1 if len(later) >= 20 * FEWEST_STEPS else 2]
-    edges = np.unique(np.quantile(scale[later], quantiles if len(later) >= 4 * FEWEST_STEPS else ()))
+    edges = np.unique(
+        np.quantile(scale[later], quantiles if len(later) >= 4 * FEWEST_STEPS else ())
+    )
     size = np.searchsorted(edges, scale[later])
     ages = learn_periods(states.development[later])
     of_open = np.zeros((ages.size, len(edges) + 1), dtype=np.int64)
@@ -90,7 +94,9 @@ def build_pools(
     of_closed = len(pools) + np.searchsorted(seen, wanted).clip(max=len(seen) - 1)
     pools += [steps.pool(closed[own == each], balanced=False) for each in seen]
     by_development = ages.levels(np.arange(2 + int(max(ages.edges, default=0))))
-    return Pools(np.array(pools), of_open[by_development], of_closed, edges, fit.design.longest or 2**62)
+    return Pools(
+        np.array(pools), of_open[by_development], of_closed, edges, fit.design.longest or 2**62
+    )
 
 
 def _nearest(rows: IntArray, place: IntArray, low: float, high: float) -> IntArray:

@@ -17,7 +17,7 @@ MOST_PAYMENTS = 200_000
 def learn_trend(states: States) -> tuple[float, float]:
     """The yearly growth of like payments, drawn to 0 by its credibility, and its standard error.
 
-    Payments are alike if they share their number, the claim's age and delay, and whether it settles.
+    Like payments share their number, the claim's age and delay, and whether it settles.
     """
     rows = np.flatnonzero((states.paid > 0) & (states.time_closed == 0))
     own = states[rows[:: 1 + len(rows) // MOST_PAYMENTS]]
@@ -25,7 +25,9 @@ def learn_trend(states: States) -> tuple[float, float]:
         return 0.0, TREND_SPREAD
     size = np.log(own.paid)
     size = np.clip(size, *np.quantile(size, [0.02, 0.999]))
-    stage = np.hstack([hats(own.payment_count, (0, 1, 2, 3, 5, 8)), hats(own.age, (0, 0.5, 1, 2, 3, 5, 8))])
+    stage = np.hstack(
+        [hats(own.payment_count, (0, 1, 2, 3, 5, 8)), hats(own.age, (0, 0.5, 1, 2, 3, 5, 8))]
+    )
     alike = np.hstack([stage, stage * own.settles[:, None], hats(own.delay, (0, 0.25, 0.5, 1, 2))])
     both = np.column_stack([own.time, size])
     fitted = np.linalg.solve(alike.T @ alike + 1e-3 * np.eye(alike.shape[1]), alike.T @ both)
@@ -37,7 +39,9 @@ def learn_trend(states: States) -> tuple[float, float]:
     return float(trust * slope), float(np.sqrt(trust * variance))
 
 
-def recent_drift(years_ago: np.ndarray, exposure: FloatArray, surprise: FloatArray) -> tuple[float, float]:
+def recent_drift(
+    years_ago: np.ndarray, exposure: FloatArray, surprise: FloatArray
+) -> tuple[float, float]:
     """How much faster than usual claims' values are now being revised up, and its standard error.
 
     The yearly rates of revision are smoothed as a random walk that is seen through noise.

@@ -33,7 +33,7 @@ LEAST_VALUE = 0.02
 
 
 class Values(Component):
-    """`new_claim` is the cost of a claim when reported, over `mean_cost`, by delay and covariates."""
+    """`new_claim` is a claim's whole cost over `mean_cost`, by its delay and covariates."""
 
     kind = "projection"
 
@@ -85,7 +85,7 @@ def fit_values(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Values:
     design = _design(recipe, snapshot, grid, states, since)
     problem = _Problem.of(design, states, since / design.unit, snapshot.claims.height)
 
-    mix = np.ones(snapshot.claims.height)
+    mix: FloatArray = np.ones(snapshot.claims.height)
     equations = problem.equations(mix)
     values = _values(design, equations.solve(FIRST_NOISE)[0], states, mix)
     noise = equations.noise(problem.meat(values, mix))
@@ -97,7 +97,9 @@ def fit_values(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Values:
     learned = ~states.is_today & (states.development > 1)
     surprise = states.paid / design.unit + states.following(values) - values
     years_ago = np.floor(-states.time[learned] - 1e-9).astype(np.int64)
-    drift, drift_error = recent_drift(years_ago, np.abs(values[learned]) * grid.years, surprise[learned])
+    drift, drift_error = recent_drift(
+        years_ago, np.abs(values[learned]) * grid.years, surprise[learned]
+    )
     return Values(
         design=design,
         coefficients=coefficients,
@@ -134,7 +136,9 @@ def _check_enough(states: States, recipe: Recipe) -> None:
         )
 
 
-def _design(recipe: Recipe, snapshot: Snapshot, grid: Grid, states: States, since: FloatArray) -> Design:
+def _design(
+    recipe: Recipe, snapshot: Snapshot, grid: Grid, states: States, since: FloatArray
+) -> Design:
     learned = ~states.is_today & (states.development > 1) & (states.time_closed == 0)
     oldest = np.quantile(states.age[learned], 0.99)
     ages = [age for age in AGES if age == 0 or grid.years / 2 < age <= 1.5 * oldest]
@@ -152,7 +156,9 @@ def _chunks(count: int) -> Iterator[slice]:
     return (slice(start, start + ROWS_A_CHUNK) for start in range(0, count, ROWS_A_CHUNK))
 
 
-def _values(design: Design, coefficients: FloatArray, states: States, mix: FloatArray) -> FloatArray:
+def _values(
+    design: Design, coefficients: FloatArray, states: States, mix: FloatArray
+) -> FloatArray:
     """Linear values, with the few open claims that come out worthless raised to a floor."""
     values = np.zeros(len(states))
     for rows in _chunks(len(states)):
@@ -212,7 +218,9 @@ class _Problem:
         size = (np.maximum(own.cumulative_paid, 0) + own.case_reserve) / design.unit
         return cls(design, states, since, learned, each / np.sqrt(1 + size), claims)
 
-    def _pieces(self, mix: FloatArray) -> Iterator[tuple[IntArray, IntArray, FloatArray, FloatArray]]:
+    def _pieces(
+        self, mix: FloatArray
+    ) -> Iterator[tuple[IntArray, IntArray, FloatArray, FloatArray]]:
         """Runs of whole claims: rows, each row's run within them, features, weighted features."""
         claim = self.states.claim[self.learned]
         starts = np.unique(np.searchsorted(claim, claim[::ROWS_A_CHUNK]))
@@ -274,6 +282,8 @@ def _fit_new_claim(
     terms = [(name,) for name, level in levels.items() if np.ptp(level[claims])]
     own = {name: level[claims] for name, level in levels.items()}
     terms = terms or [("reporting_delay",)]
-    glm = fit_glm("log", terms, binnings, own, costs, np.ones(len(costs)), shrinkage=recipe.shrinkage).glm
+    glm = fit_glm(
+        "log", terms, binnings, own, costs, np.ones(len(costs)), shrinkage=recipe.shrinkage
+    ).glm
     columns = glm.columns(levels, snapshot.claims.height)
     return glm, inverse_link("log", glm.coefficients[columns].sum(axis=1))
