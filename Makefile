@@ -14,7 +14,7 @@ demo: install
 	$(BIN)/runoff demo
 
 test: install
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadfile
 
 test-slow: install
 	$(BIN)/pytest -m slow

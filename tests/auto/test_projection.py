@@ -70,9 +70,10 @@ def test_a_known_trend_is_learned_and_a_given_one_is_carried_on():
     model, learned = valued(snapshot, grid="year")
     assert np.expm1(model.components["values"].trend) == pytest.approx(0.08, abs=0.01)
     _, given = valued(snapshot, grid="year", projection={"trend": 0.08})
-    true = PAYS * 1000 * 1.08**0.5 / (1 - (1 - SETTLES) * 1.08) * snapshot.claims["is_open"].sum()
-    assert given.rbns.reserve.mean() == pytest.approx(true, rel=0.06)
-    assert 0.8 * true < learned.rbns.reserve.mean() < given.rbns.reserve.mean()
+    level = valued(markov(), **STEADY)[1].cashflows["rbns"].to_numpy()
+    inflated = level @ 1.08 ** (np.arange(len(level)) + 0.5)
+    assert given.rbns.reserve.mean() == pytest.approx(inflated, rel=0.02)
+    assert 1.1 * level.sum() < learned.rbns.reserve.mean() < inflated
 
 
 def with_reserves(count, bias):

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.arrays import FloatArray, IntArray, ratio, sums_by
 from runoff.models.development.projection.states import States
 from runoff.models.development.projection.values import Values
 from runoff.models.learners.binning import learn_periods
 from runoff.models.simulation.resampled import HAS_MOVED, IS_OPEN, LIES_STILL, SLOTS, Pools
 
 FEWEST_STEPS = 150
+CLOSED_ROUNDS = 40
 SCALE_QUANTILES = (0.15, 0.35, 0.55, 0.75, 0.9)
 EXPOSURE_EDGES = (1 / 3, 2 / 3)
 
@@ -50,7 +51,16 @@ def scales(fit: Values, states: States, mix: FloatArray) -> tuple[FloatArray, Fl
     values = fit.of(states, mix)
     is_new = states.development == 1
     values[is_new] = fit.mean_cost * mix[states.claim[is_new]]
-    return values, np.where(states.time_closed == 0, values, fit.design.closed_scale(states))
+    scale = np.where(states.time_closed == 0, values, fit.design.closed_scale(states))
+    # Closed claims' pools cannot be balanced, since their mean may be zero or less. So their values
+    # are made the pools' own means, which the open claims' pools then allow for.
+    own, paid = fit.design.closed_class(states.time_closed), states.paid / fit.design.unit
+    past = ~states.is_today
+    held = sums_by(own, scale * past)
+    for _ in range(CLOSED_ROUNDS * bool(own.any())):
+        rates = ratio(sums_by(own, (paid + states.following(values)) * past), held)
+        values = np.where(own > 0, rates[own] * scale, values)
+    return values, scale
 
 
 def build_pools(
