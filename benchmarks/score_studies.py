@@ -107,7 +107,7 @@ def accuracy(portfolios: int, claims: int) -> None:
         settings, ledger = outside_ledger(name)
         snapshot, (rbns, ibnr, count) = ledger.as_of(as_of), paid_later(ledger, as_of, until)
         changes = {"name": "claim-score", "counts": "thinned-poisson", "diagnostics": False}
-        simulation = Simulation(PATHS, until=until, threads=1)
+        simulation = Simulation(PATHS // 5 if name == "hirem-baseline" else PATHS, until=until)
         with measured() as fitting:
             model = fit(settings.model.model_copy(update=changes), snapshot)
         with measured() as simulating:
@@ -130,7 +130,7 @@ def accuracy(portfolios: int, claims: int) -> None:
     for seed in range(portfolios):
         ledger = ledger_with(claims, seed, benefits.BENEFITS)
         snapshot, (rbns, ibnr, _) = ledger.as_of(AS_OF), paid_later(ledger, AS_OF, None)
-        forecast = fit(recipe, snapshot).forecast(snapshot, Simulation(PATHS, threads=1))
+        forecast = fit(recipe, snapshot).forecast(snapshot, Simulation(PATHS))
         errors.append([forecast.rbns.reserve.mean() / rbns, forecast.ibnr.reserve.mean() / ibnr])
         inside += 0.05 <= (forecast.total.reserve < rbns + ibnr).mean() <= 0.95
     means, errors_of_means = np.mean(errors, axis=0) - 1, stats.sem(errors)
@@ -143,9 +143,9 @@ def accuracy(portfolios: int, claims: int) -> None:
 
 if __name__ == "__main__":
     studies = {
-        "recovery": (recovery, 12, 15_000),
+        "recovery": (recovery, 10, 12_000),
         "size": (size, 400, 800),
-        "accuracy": (accuracy, 12, 6_000),
+        "accuracy": (accuracy, 10, 4_000),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)

@@ -59,21 +59,21 @@ class Delay(Learned):
 
 def reported_within(chances: FloatArray, days: IntArray) -> FloatArray:
     """The chance of a delay of at most so many days."""
-    return np.minimum(np.cumsum(chances), 1)[np.minimum(days, len(chances) - 1)]
+    within = np.minimum(np.cumsum(np.append(0, chances)), 1)
+    return within[np.clip(days + 1, 0, len(chances))]
 
 
 @dataclass(frozen=True)
 class Days:
-    """Accident days up to the valuation date: their `accidents` on file, `exposure` and `month`."""
+    """Accident days up to the valuation date: their `accidents` on file, `exposure` and `month`.
+
+    `elapsed` is the longest delay that can be on file, and negative if none can.
+    """
 
     accidents: FloatArray
     exposure: FloatArray
     month: IntArray
-
-    @property
-    def elapsed(self) -> IntArray:
-        """The longest delay that is on file for each day."""
-        return np.arange(len(self.month))[::-1]
+    elapsed: IntArray
 
     def seen(self, chances: FloatArray, season: FloatArray) -> FloatArray:
         """The exposure of each day, thinned by the chance of having been reported."""

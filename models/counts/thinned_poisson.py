@@ -29,6 +29,7 @@ from runoff.models.simulation.streams import generator
 MOST_DRAWS = 200
 FEWEST_YEARS_FOR_SEASONS = 2
 NEGLIGIBLE_CLAIMS = 1e-4
+FEWEST_DAYS_SEEN = 45
 MOST_UNSEEN = 0.02
 MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
@@ -125,7 +126,9 @@ class _Origins:
         self.origin = self.period - self.period[0]
         # Too little of a short period has been reported to give it a rate of its own.
         blocks = (np.arange(self.period[0], 1) - 1) // max(round(QUARTER.years / grid.years), 1)
-        self.block = blocks - blocks[0]
+        # Nor do the days after a loss run's last evaluation, which join the block before them.
+        newest = self.origin[max(self.days.elapsed[0] - FEWEST_DAYS_SEEN, 0)]
+        self.block = np.minimum(blocks, blocks[newest]) - blocks[0]
         self.of_day = self.block[self.origin]
         self.accidents = sums_by(self.of_day, self.days.accidents)
         self.is_complete = sums_by(self.of_day, ~_is_complete(snapshot, self.dates)) == 0
@@ -186,7 +189,7 @@ def fit(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> ThinnedPoisson:
 
     chances = delay.chances()
     accidents = days.rate(period, days.seen(chances, season))[period] * days.exposure
-    old_enough = np.cumsum(accidents * season[days.month])[::-1]
+    old_enough = np.cumsum((accidents * season[days.month])[days.elapsed >= 0])[::-1]
     bands = _bands(len(old_enough))
     return ThinnedPoisson(
         grid=str(grid),
@@ -219,10 +222,13 @@ def _accident_days(snapshot: Snapshot) -> tuple[Dates, Days, bool]:
     accident = snapshot.claims["accident_date"].to_numpy()
     dates = np.arange(accident.min(), np.datetime64(snapshot.as_of, "D") + 1)
     accidents = np.bincount((accident - dates[0]).astype(np.int64), minlength=len(dates))
+    known_to = np.datetime64(max(snapshot.evaluation_dates, default=snapshot.as_of), "D")
+    known_to = max(known_to, snapshot.claims["report_date"].to_numpy().max())
     days = Days(
         accidents.astype(np.float64),
         np.ones(len(dates)),
         dates.astype("M8[M]").astype(np.int64) % MONTHS,
+        (known_to - dates).astype(np.int64),
     )
     if snapshot.policies is None or snapshot.policies.is_empty():
         return dates, days, False

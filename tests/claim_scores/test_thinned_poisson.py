@@ -83,6 +83,14 @@ def test_accidents_that_are_only_partly_on_file_do_not_shape_the_delay():
     assert fit.expected_unreported == pytest.approx(expected_unreported(8), rel=0.08)
 
 
+def test_claims_reported_since_a_loss_runs_last_evaluation_are_counted():
+    claims, evaluated = accidents(8), date(2020, 8, 31)
+    on_file = claims.filter(pl.col("report_date") <= evaluated)
+    _, unreported = counted(on_file, grid=MONTH, evaluation_dates=(evaluated,))
+    missing = claims.height - on_file.height
+    assert unreported.counts.sum(axis=1).mean() == pytest.approx(missing, rel=0.15)
+
+
 @pytest.mark.parametrize("days", [DAYS, DAYS[-3:]], ids=["four years", "three days"])
 def test_claims_that_are_all_reported_at_once_leave_none_to_come(days):
     fit, unreported = counted(accidents(2, days=days).with_columns(report_date="accident_date"))

@@ -40,7 +40,7 @@ def of_forecast(outcome: Outcome) -> tuple[Exhibit, ...]:
             "Number of future payments by type",
             f"Claims are expected to stay open for {years['total'].mean():,.0f} claim-years in all "
             f"(standard deviation {years['total'].std(ddof=1):,.0f}), of which "
-            f"{years['rbns'].mean():,.0f} on reported claims. These are the payments made.",
+            f"{years['rbns'].mean():,.0f} on reported claims. The table counts their payments.",
             _by_type(names, outcome.payments),
         ),
     ]

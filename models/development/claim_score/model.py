@@ -18,6 +18,9 @@ from runoff.models.development.claim_score.basis import DELAY, Basis, Part, clai
 from runoff.models.development.claim_score.closure import ClosureFit, Closures, fit_closure
 from runoff.models.development.claim_score.frequency import Frequencies, Observed
 from runoff.models.development.claim_score.history import (
+    EVERY_TYPE,
+    OTHER_STREAMS,
+    OTHER_TYPES,
     Clock,
     Stream,
     build_history,
@@ -123,11 +126,12 @@ def _check_there_is_enough(recipe: Recipe, has_payments: bool, closures: int) ->
 def _unused_types(options: ClaimScoreOptions, streams: Sequence[Stream]) -> list[str]:
     """A note and not an error, since a back-test goes to dates before a type was in use."""
     names = [stream.name for stream in streams]
+    ours = (EVERY_TYPE, OTHER_TYPES, *(stream.name for stream in OTHER_STREAMS))
     return [
         f'[model.claim_score.types] has settings for "{name}", which is not among the payment '
         f"types that are modelled, so they have no effect. {suggest(name, names)}"
         for name in options.types
-        if name not in names
+        if name not in (*names, *ours)
     ]
 
 
