@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -59,6 +60,8 @@ class Snapshot:
     evaluation_dates: tuple[date, ...]
     inflation: Inflation
     events: Mapping[str, pl.DataFrame] = field(default_factory=dict)
+    # Features that were last built from this snapshot. A changed copy starts without them.
+    derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def paid_to_date(self) -> float:

@@ -42,6 +42,21 @@ def build_panel(snapshot: Snapshot, grid: Grid, only: pl.Series | None = None) -
 
     `only` marks the claims to include, which are then followed to the end even if closed.
     """
+    # A fit and its forecast, and the models of a blend, ask for the same panel one after another.
+    if only is None:
+        if snapshot.derived.get("grid") != grid:
+            snapshot.derived.clear()
+            snapshot.derived.update(panel=_query_panel(snapshot, grid, None), grid=grid)
+        return snapshot.derived["panel"]
+    if snapshot.derived.get("grid") == grid:
+        whole = snapshot.derived["panel"]
+        past, state = (rows.filter(only[rows["claim"]]) for rows in (whole.past, whole.state))
+        if state.height == only.sum():
+            return Panel(past, state)
+    return _query_panel(snapshot, grid, only)
+
+
+def _query_panel(snapshot: Snapshot, grid: Grid, only: pl.Series | None) -> Panel:
     claims, transactions = snapshot.claims, snapshot.transactions
     days = np.arange(
         np.datetime64(snapshot.claims["report_date"].to_numpy().min(), "D"),

@@ -1,6 +1,7 @@
 """Running this package's SQL files in DuckDB."""
 
 from collections.abc import Mapping
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -11,9 +12,15 @@ import polars as pl
 def query(name: str, tables: Mapping[str, pl.DataFrame], **parameters: Any) -> pl.DataFrame:
     """The result of one file. Data reaches it only as tables and parameters, never as SQL."""
     sql = files("runoff.models.features").joinpath(name).read_text(encoding="utf-8")
-    config: dict[str, Any] = {"threads": pl.thread_pool_size(), "enable_external_access": False}
-    with duckdb.connect(config=config) as connection:
+    with _database().cursor() as connection:
         connection.execute("SET enable_progress_bar = false")
         for table_name, table in tables.items():
             connection.register(table_name, table.to_arrow())
         return pl.DataFrame(connection.sql(sql, params=parameters).to_arrow_table())
+
+
+@cache
+def _database() -> duckdb.DuckDBPyConnection:
+    """Opening a database costs more than a small query. Each cursor has tables of its own."""
+    config: dict[str, Any] = {"threads": pl.thread_pool_size(), "enable_external_access": False}
+    return duckdb.connect(config=config)

@@ -38,3 +38,14 @@ def test_the_kernel_replays_history_as_the_sql_built_it(grid):
     past = build_panel(snapshot, grid).past
     assert past["reopening"].any() and past["recovery"].any()
     assert_rules_replay_history(Recipe(name="hierarchical-glm", grid=str(grid)), snapshot, HISTORY)
+
+
+def test_a_panel_that_is_kept_equals_one_built_anew():
+    for options in ({}, {"reopens": 0.2}):
+        ledger = ledger_of(*markov_tables(300, **options))
+        snapshot = ledger.as_of(AS_OF)
+        for only in (None, snapshot.claims["is_open"], snapshot.claims["claim"] < 100):
+            for grid in (YEAR, YEAR, QUARTER, YEAR):
+                build_panel(snapshot, grid)
+                kept, anew = (build_panel(s, grid, only) for s in (snapshot, ledger.as_of(AS_OF)))
+                assert kept.state.equals(anew.state) and kept.past.equals(anew.past)
