@@ -85,6 +85,7 @@ def _start(shared: Any, parent: int) -> None:
 
     _worker["shared"] = shared
     if os.name == "posix":
+        os.setsid()  # Ctrl-C is for the parent, which then stops its workers in good order.
         threading.Thread(target=follow_parent, daemon=True).start()
 
 

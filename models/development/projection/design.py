@@ -41,7 +41,7 @@ class Design(Learned):
         of_open = np.column_stack([by_age, *amounts.further(states, self.has_case_reserves), aged])
         of_open *= ((states.time_closed == 0) * self.taper(states))[:, None]
         of_closed = np.eye(len(YEARS_CLOSED) + 1)[self.closed_class(states.time_closed), 1:]
-        return np.hstack([of_open, of_closed * self.closed_scale(states)[:, None]])
+        return np.hstack([of_open, of_closed, of_closed * np.sqrt(amounts.paid)[:, None]])
 
     def prior(self, size: int) -> tuple[FloatArray, FloatArray]:
         """The mean and precision of this many coefficients: a claim is worth its case reserve."""
@@ -50,11 +50,11 @@ class Design(Learned):
         aged = np.kron(
             np.eye(main), steps.T @ steps / STEP**2 + np.eye(len(self.ages)) / DEPARTURE**2
         )
-        spread = np.full(size - len(aged) - len(YEARS_CLOSED), FURTHER)
+        spread = np.full(size - len(aged) - 2 * len(YEARS_CLOSED), FURTHER)
         spread[:main] = MAIN
         mean = np.zeros(size)
         mean[4 if self.has_case_reserves else 0] = 1
-        closed = np.eye(len(YEARS_CLOSED)) / MAIN**2
+        closed = np.eye(2 * len(YEARS_CLOSED)) / MAIN**2
         return mean, linalg.block_diag(np.diag(spread**-2), aged, closed)
 
     def taper(self, states: States) -> FloatArray:
@@ -71,7 +71,7 @@ class Design(Learned):
 
     def closed_scale(self, states: States) -> FloatArray:
         """What a closed claim's later movements are in proportion to."""
-        return 0.1 + np.sqrt(np.maximum(states.cumulative_paid, 0) / self.unit)
+        return np.sqrt(0.25 + np.maximum(states.cumulative_paid, 0) / self.unit)
 
 
 @dataclass(frozen=True)

@@ -51,10 +51,14 @@ def scales(fit: Values, states: States, mix: FloatArray) -> tuple[FloatArray, Fl
     values = fit.of(states, mix)
     is_new = states.development == 1
     values[is_new] = fit.mean_cost * mix[states.claim[is_new]]
-    scale = np.where(states.time_closed == 0, values, fit.design.closed_scale(states))
+    own, paid = fit.design.closed_class(states.time_closed), states.paid / fit.design.unit
+    # A closed claim's scale follows its value, as far as that keeps it positive.
+    plain = fit.design.closed_scale(states)
+    rate = ratio(sums_by(own, values), sums_by(own, plain))[own]
+    following = np.clip(ratio(values * np.sign(rate), np.abs(rate), 1.0), plain / 4, plain * 4)
+    scale = np.where(own == 0, values, following)
     # Closed claims' pools cannot be balanced, since their mean may be zero or less. So their values
     # are made the pools' own means, which the open claims' pools then allow for.
-    own, paid = fit.design.closed_class(states.time_closed), states.paid / fit.design.unit
     past = ~states.is_today
     held = sums_by(own, scale * past)
     for _ in range(CLOSED_ROUNDS * bool(own.any())):
