@@ -374,15 +374,17 @@ def _develop_lane(
 
 @kernel
 def develop(
-    program: Program, population: Population, batch: Batch, totals: Totals, scratch: Scratch
+    program: Program,
+    population: Population,
+    batch: Batch,
+    rows: IntArray,
+    order: IntArray,
+    totals: Totals,
+    scratch: Scratch,
 ) -> None:
-    """Run each lane of the batch until its claim can no longer move."""
-    for job in range(len(batch.rows)):
-        row = batch.rows[job]
-        by_year = totals.paid_by_year[population.segment[row], population.year[row]]
-        for lane in range(batch.starts[job], batch.starts[job + 1]):
-            key, path = batch.key[lane], batch.path[lane]
-            batch.reserve[lane] = _develop_lane(
-                program, population, row, key, path, totals, scratch
-            )
-            by_year[path] += int(batch.reserve[lane])
+    """Run the batch's lanes in this order. `rows` has each lane's row of the population."""
+    for lane in order:
+        row, key, path = rows[lane], batch.key[lane], batch.path[lane]
+        total = _develop_lane(program, population, row, key, path, totals, scratch)
+        batch.reserve[lane] = total
+        totals.paid_by_year[population.segment[row], population.year[row], path] += int(total)

@@ -61,7 +61,10 @@ class Runner:
 
     def __call__(self, batch: engine.Batch, totals: engine.Totals) -> None:
         scratch = multistate.make_scratch(self.program, self.population)
-        multistate.develop(self.program, self.population, batch, totals, scratch)
+        rows = np.repeat(batch.rows, np.diff(batch.starts)).astype(np.uint64)
+        # Path by path, so that one draw of the parameters stays in the processor's cache.
+        order = np.argsort(batch.path.astype(np.uint16), kind="stable").astype(np.uint64)
+        multistate.develop(self.program, self.population, batch, rows, order, totals, scratch)
         with self.lock:
             self.forced += scratch.forced
 
