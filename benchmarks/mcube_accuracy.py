@@ -6,16 +6,17 @@ from collections import defaultdict
 from datetime import date
 
 import numpy as np
-import polars as pl
 from common import generated_ledger, outside_ledger, print_table
 
 from runoff.data_contracts.ledger import Ledger
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.evaluation.claims import ClaimScorer
+from runoff.models.evaluation.outcome import Outcome
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 from runoff.models.portfolios.scenarios import generate
 from runoff.models.portfolios.synthetic import DESIGNS
+from runoff.models.triangles.chain_ladder import yearly_chain_ladder
 
 HEADER = ("mcube", "Chain ladder", "Concordance", "95% claim intervals hold")
 # The first seeds served to develop the model.
@@ -24,19 +25,13 @@ FIRST_SEED = 100
 
 def judge(ledger: Ledger, as_of: date, paths: int, until: date | None = None) -> list[float]:
     """Both models' errors on the total, then the open claims' concordance and coverage."""
-    snapshot, claims = ledger.as_of(as_of), ledger.claims.unique("claim", keep="last")
-    window = pl.col("date").is_between(as_of, until or date.max, closed="right")
-    later = ledger.transactions.filter(window).group_by("claim").agg(pl.col("paid").sum())
-    later = later.join(claims.filter(pl.col("accident_date") <= as_of), "claim")
-    of_reported = snapshot.claims.join(later, "claim_id", "left", maintain_order="left")["paid"]
-    scorer = ClaimScorer(of_reported.fill_null(0).to_numpy(), snapshot.claims["is_open"].to_numpy())
-    runs = (
-        (Recipe(name="mcube", diagnostics=False), Simulation(paths, until=until, observer=scorer)),
-        (Recipe(name="chain-ladder", grid="year"), Simulation(2, until=until)),
-    )
-    means = [fit(r, snapshot).forecast(snapshot, s).total.reserve.mean() for r, s in runs]
-    scores = scorer.summary()
-    return [*(np.array(means) / later["paid"].sum() - 1), scores["concordance"], scores["coverage_95"]]
+    snapshot, outcome = ledger.as_of(as_of), Outcome.of(ledger, as_of, until)
+    scorer = ClaimScorer(outcome.paid[outcome.was_reported], snapshot.claims["is_open"].to_numpy())
+    model = fit(Recipe(name="mcube", diagnostics=False), snapshot)
+    forecast = model.forecast(snapshot, Simulation(paths, until=until, observer=scorer))
+    means = forecast.total.reserve.mean(), yearly_chain_ladder(snapshot, until).sum()
+    actual, scores = outcome.split(outcome.paid)["total"], scorer.summary()
+    return [*(mean / actual - 1 for mean in means), scores["concordance"], scores["coverage_95"]]
 
 
 def cells(figures: list[float]) -> list[str]:

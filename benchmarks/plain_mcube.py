@@ -5,6 +5,7 @@ without parameter uncertainty, reopenings, limits or cash flows, so it has less 
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -14,6 +15,7 @@ from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.development.mcube.covariates import levels_of
 from runoff.models.development.mcube.program import Models
 from runoff.models.development.mcube.states import CLOSED, PaymentModel, StateModel
+from runoff.models.learners.spliced import Body
 from runoff.models.simulation.multistate import DYNAMIC, FLIPS, PAYS
 
 Lanes = dict[str, np.ndarray]
@@ -70,9 +72,7 @@ def _pick(chances: FloatArray, rng: np.random.Generator) -> IntArray:
 def _amounts(model: PaymentModel, bins: IntArray, rng: np.random.Generator) -> FloatArray:
     spliced = model.spliced
     body = np.clip(bins - (spliced.lower is not None), 0, len(spliced.bodies) - 1)
-    slices = _SLICES.get(id(model))
-    if slices is None:
-        slices = _SLICES[id(model)] = np.array([each.slices() for each in spliced.bodies])
+    slices = _slices(spliced.bodies)
     paid = slices[body, rng.integers(slices.shape[1], size=len(bins))]
     last = len(model.regression.classes) - 1
     for sign, own, tail in ((-1, bins == 0, spliced.lower), (1, bins == last, spliced.upper)):
@@ -82,7 +82,9 @@ def _amounts(model: PaymentModel, bins: IntArray, rng: np.random.Generator) -> F
     return paid
 
 
-_SLICES: dict[int, FloatArray] = {}
+@cache
+def _slices(bodies: tuple[Body, ...]) -> FloatArray:
+    return np.array([each.slices() for each in bodies])
 
 
 def _advance(lanes: Lanes, pays: np.ndarray, paid: FloatArray) -> None:

@@ -76,6 +76,7 @@ class Recipe(Strict):
     grid: str | None = None
     max_development: int | None = Field(None, ge=1, le=36_500)
     layers: tuple[Layer, ...] | None = None
+    binning: Literal["quantiles", "effects"] = "quantiles"
     shift_weights: bool = True
     balance: bool = True
     shrinkage: bool = True

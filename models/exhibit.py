@@ -37,7 +37,8 @@ class Plot:
 class Exhibit:
     """A section of a report. Its table is also written as `exhibits/<name>.csv`.
 
-    `text` tells an actuary in plain words what to read from it.
+    `text` tells an actuary in plain words what to read from it. A table that only holds the
+    plots' points is left off the page by `shows_table`.
     """
 
     name: str
@@ -45,3 +46,4 @@ class Exhibit:
     text: str
     table: pl.DataFrame | None = None
     plots: tuple[Plot, ...] = ()
+    shows_table: bool = True

@@ -42,7 +42,7 @@ class Vocabulary:
         """For this recipe on a ledger with these covariates."""
         offered = histories(recipe, grid)
         history = [name for each in offered for name in each.names]
-        ours = (*CLOCKS, *STATIC, "time_closed", *history)
+        ours = (*CLOCKS, *STATIC, "fast_report", "time_closed", *history)
         own = [layer for layer in recipe.layers or () if layer.is_own]
         brought = [name for layer in own for name in (layer.name, *history_names(layer))]
         taken = [

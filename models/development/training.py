@@ -28,10 +28,12 @@ from runoff.models.features.panel import build_panel, feature_name, static_featu
 from runoff.models.learners.binning import (
     YES_OR_NO,
     Binning,
+    Ranges,
     learn_amounts,
     learn_binning,
     learn_periods,
 )
+from runoff.models.learners.splits import learn_splits, size_classes
 
 # A layer is fitted apart for a claim's first period, its later ones, and those after it closed.
 Phase = Literal["new", "open", "closed"]
@@ -39,6 +41,8 @@ Phase = Literal["new", "open", "closed"]
 FEWEST_ROWS = 30
 LARGEST_COUNT = 500
 GROUPS, GROUPS_FOR_TREES, MOST_REPORT_PERIODS = 8, 16, 40
+# Open claims say nothing of the first, and the second stands for a triangle's origins.
+KEPT_AS_BINNED = ("time_closed", "report_period")
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,13 @@ def build_training(
             binnings[name] = given.get(name) or _bin_dynamic(name, past[name], phases["open"])
             levels[name] = binnings[name].levels(past[name])
 
+    if recipe.binning == "effects":
+        ranges = {name for name, binning in binnings.items() if isinstance(binning, Ranges)}
+        for name in ranges - {*given, *KEPT_AS_BINNED}:
+            values = static[name].gather(claim) if name in static else past[name]
+            binnings[name] = _bin_by_effect(recipe, values, past, phases["new"] | phases["open"])
+            levels[name] = binnings[name].levels(values)
+
     weight = np.ones(past.height)
     if recipe.shift_weights:
         weight = shift_weights(1 - static["report_period"].to_numpy())[development]
@@ -217,6 +228,19 @@ def _groups(name: str, grid: Grid, is_for_trees: bool) -> int:
     if name == "report_period":
         return MOST_REPORT_PERIODS
     return GROUPS_FOR_TREES if is_for_trees else GROUPS
+
+
+def _bin_by_effect(
+    recipe: Recipe, values: pl.Series, past: pl.DataFrame, is_open: BoolArray
+) -> Ranges:
+    """The layers share their levels, so the outcome joins closing with the size of any payment."""
+    rows = past.select("development", "settlement", paid=pl.col("size") - pl.col("recovery_size"))
+    development, settles, paid = (column.to_numpy()[is_open] for column in rows)
+    outcome = settles.astype(np.int64)
+    outcome[paid != 0] += 2 + 2 * size_classes(paid[paid != 0])
+    numbers = values.cast(pl.Float64, strict=False).to_numpy()[is_open]
+    control = learn_periods(development).levels(development)
+    return learn_splits(numbers, outcome, control, recipe.mcube)
 
 
 def _bin_dynamic(name: str, values: pl.Series, is_open: BoolArray) -> Binning:

@@ -100,6 +100,7 @@ def static_features(
     reported = claims["report_date"].to_numpy()
     ours = {
         "reporting_delay": (claims["report_date"] - claims["accident_date"]).dt.total_days(),
+        "fast_report": claims["report_date"] == claims["accident_date"],
         "first_exposure": pl.Series(grid.share_left(as_of, reported)),
         "report_period": pl.Series(grid.period_of(as_of, reported)),
     }

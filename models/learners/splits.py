@@ -6,7 +6,8 @@ smoothed by loess and cut by a regression tree, and the splits of all the trees 
 
 import numpy as np
 
-from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.data_contracts.mcube import MCube
+from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.learners.binning import Ranges
 
 # The paper's 40 groups, with the last cut further: the largest claims hold much of the reserve.
@@ -17,19 +18,14 @@ SWEEPS = 6
 
 
 def learn_splits(
-    values: FloatArray,
-    outcome: FloatArray | IntArray,
-    control: IntArray | None = None,
-    *,
-    tree_groups: int = 10,
-    max_levels: int = 15,
-    min_rows: int = 30,
+    values: FloatArray, outcome: IntArray, control: IntArray | None, settings: MCube
 ) -> Ranges:
     """Levels within which the effect of `values` on the outcome is nearly constant.
 
-    An outcome of integers holds classes, each with a curve of its own; one of floats holds
-    positive amounts. Effects are measured net of the levels in `control`. NaN is a gap.
+    The outcome holds classes, each with a curve of its own. Effects are measured net of the levels
+    in `control`. NaN is a gap.
     """
+    tree_groups, max_levels = settings.tree_groups, settings.max_levels
     known = ~np.isnan(values)
     control = np.zeros(len(values), np.int64) if control is None else control
     values, outcome, control = values[known], outcome[known], control[known]
@@ -42,8 +38,14 @@ def learn_splits(
         priority = information @ tree_gains(smooth, sizes, tree_groups)
         # The gains add up to about a chi-square, and a faint effect cannot fill many levels.
         max_levels = min(max_levels, 2 + int(np.sqrt(priority.sum() / BOOTSTRAPS) / 2))
-    chosen = _merge(priority, sizes, max_levels, min_rows)
+    chosen = _merge(priority, sizes, max_levels, settings.min_level_rows)
     return Ranges(edges=tuple(edges[chosen].tolist()), has_gaps=not known.all())
+
+
+def size_classes(amounts: FloatArray) -> IntArray:
+    """Recoveries and four broad sizes of payment: classes with rows enough for a curve each."""
+    broad = np.searchsorted(np.quantile(amounts, [0.3, 0.6, 0.85]), amounts)
+    return np.where(amounts < 0, broad.max() + 1, broad)
 
 
 def _quantile_groups(values: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -63,21 +65,13 @@ def _quantile_groups(values: FloatArray) -> tuple[FloatArray, FloatArray, FloatA
 
 
 def _bootstrap_effects(
-    group: IntArray, outcome: FloatArray | IntArray, control: IntArray, groups: int
+    group: IntArray, outcome: IntArray, control: IntArray, groups: int
 ) -> tuple[FloatArray, FloatArray]:
     """The groups' log effects, a row per sample and class, and how much each row can tell."""
     rng = np.random.default_rng(0)
     size = min(len(group), LARGEST_SAMPLE)
     shape = (int(control.max()) + 1, groups)
     cell = control.astype(np.int64) * groups + group
-    if np.issubdtype(outcome.dtype, np.floating):
-        samples = rng.integers(len(cell), size=(BOOTSTRAPS, size))
-        counts, sums = (
-            np.stack([sums_by(cell[rows], each[rows], shape[0] * groups) for rows in samples])
-            for each in (np.ones(len(cell)), outcome / outcome.mean())
-        )
-        effects = _gamma_effects(counts.reshape(-1, *shape), sums.reshape(-1, *shape))
-        return effects, np.ones(BOOTSTRAPS)
     classes = int(outcome.max()) + 1
     observed = np.bincount(cell * classes + outcome, minlength=shape[0] * groups * classes)
     drawn = rng.multinomial(size, observed / len(cell), BOOTSTRAPS).reshape(-1, *shape, classes)
@@ -98,17 +92,6 @@ def _multinomial_effects(counts: FloatArray) -> FloatArray:
         exposure = rows / (control @ group.transpose(0, 2, 1))
         control = by_control / (exposure @ group + 1e-9)
     return np.log(group)
-
-
-def _gamma_effects(counts: FloatArray, sums: FloatArray) -> FloatArray:
-    """The same for the mean of amounts, on samples by controls by groups."""
-    group = np.ones((len(counts), 1, counts.shape[2]))
-    for _ in range(SWEEPS):
-        control = ((sums / group).sum(axis=2, keepdims=True) + 0.5) / (
-            counts.sum(axis=2, keepdims=True) + 0.5
-        )
-        group = (((sums / control).sum(axis=1) + 0.5) / (counts.sum(axis=1) + 0.5))[:, None]
-    return np.log(group[:, 0])
 
 
 def loess_matrix(x: FloatArray, weight: FloatArray, span: float = SPAN) -> FloatArray:

@@ -60,6 +60,9 @@ def fit_tail(amounts: FloatArray, threshold: float, max_shape: float) -> Tail:
 
     best = optimize.minimize_scalar(lambda x: profile(x)[0], bounds=(-12, 25), method="bounded")
     _, scale, shape = profile(best.x)
+    if shape == LEAST_SHAPE:
+        # Amounts that bunch at a ceiling are no Pareto tail, but their mean must still hold.
+        scale = 1 - shape
     return Tail(threshold=threshold, scale=scale * excess.mean(), shape=shape, count=len(excess))
 
 

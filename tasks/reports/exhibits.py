@@ -50,7 +50,7 @@ class Section:
 
 def section(exhibit: Exhibit) -> Section:
     """Format the exhibit's table and draw its plots."""
-    table = pl.DataFrame() if exhibit.table is None else exhibit.table
+    table = pl.DataFrame() if exhibit.table is None or not exhibit.shows_table else exhibit.table
     shown = table.head(MOST_ROWS)
     return Section(
         exhibit,

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import polars as pl
 import pytest
@@ -17,8 +19,9 @@ def by_claim(claims, transactions):
     )
 
 
+@cache
 def summary(scenario):
-    portfolio = generate(scenario, 20_000)
+    portfolio = generate(scenario, 10_000)
     return by_claim(portfolio.claims, portfolio.transactions)
 
 

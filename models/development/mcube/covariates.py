@@ -74,14 +74,9 @@ def learn_binnings(
             continue
         binning = learn_binning(values) if values.dtype == pl.String else None
         if binning is None or isinstance(binning, Ranges):
-            binning = learn_splits(
-                values.cast(pl.Float64, strict=False).to_numpy(),
-                outcome,
-                None if name == "time_in_state" else control,
-                tree_groups=settings.tree_groups,
-                max_levels=settings.max_levels,
-                min_rows=settings.min_level_rows,
-            )
+            numbers = values.cast(pl.Float64, strict=False).to_numpy()
+            net_of = None if name == "time_in_state" else control
+            binning = learn_splits(numbers, outcome, net_of, settings)
         if binning.size > 1:
             binnings[name] = binning
     return binnings

@@ -22,7 +22,8 @@ def describe(balance: Balance, records: Mapping[str, Sequence[Record]]) -> Itera
         "mcube-time",
         "Time models",
         "State Sj holds open claims that have had j payments, and the last is pooled. Each period "
-        "ends with no change, a payment (P), or closing without (TN) or with (TP) a payment. Where "
+        "ends with no change, a payment (P), or closing without (TN) or with (TP) a payment. For a "
+        "closed claim, TN and TP count reopenings. Where "
         "they are shown, correct exits is the share of held-out stays whose likeliest exit came, "
         "and time bias their predicted less their actual length in periods.",
         tables["time"],
@@ -90,7 +91,7 @@ def _pp(table: pl.DataFrame) -> Exhibit:
         "The share of held-out payments at or below each probability of their own fitted "
         "distribution. A good fit follows the diagonal."
     )
-    return Exhibit("mcube-pp", "P-P plots of payments", text, table, plots)
+    return Exhibit("mcube-pp", "P-P plots of payments", text, table, plots, shows_table=False)
 
 
 def _mean_excess(table: pl.DataFrame) -> Exhibit:
@@ -106,7 +107,9 @@ def _mean_excess(table: pl.DataFrame) -> Exhibit:
         "The mean excess over each amount. The line starts at the threshold, and the points beyond "
         "it should follow it. If not, set upper_threshold or lower_threshold in [model.mcube]."
     )
-    return Exhibit("mcube-mean-excess", "Mean-excess plots", text, table, tuple(plots))
+    return Exhibit(
+        "mcube-mean-excess", "Mean-excess plots", text, table, tuple(plots), shows_table=False
+    )
 
 
 def _dependence(kind: str, quantity: str, table: pl.DataFrame) -> Exhibit:
@@ -129,4 +132,4 @@ def _dependence(kind: str, quantity: str, table: pl.DataFrame) -> Exhibit:
         "Covariates that go together are here pulled apart, so read shapes and not levels."
     )
     title = f"Partial dependence of the {kind} models"
-    return Exhibit(f"mcube-{kind}-dependence", title, text, table, tuple(plots))
+    return Exhibit(f"mcube-{kind}-dependence", title, text, table, tuple(plots), shows_table=False)

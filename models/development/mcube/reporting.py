@@ -9,7 +9,7 @@ from scipy import special, stats
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
-from runoff.models.arrays import BoolArray, FloatArray, IntArray
+from runoff.models.arrays import BoolArray, FloatArray, IntArray, sums_by
 from runoff.models.component import Component, Learned
 from runoff.models.counts.odp import count_triangle
 from runoff.models.counts.unreported import Unreported
@@ -24,7 +24,7 @@ WAITED = "development"  # No ledger column keeps this name.
 RECENT_YEARS = 2
 TESTED_SHARE = 0.975
 SIGNIFICANCE = 0.01
-LEAST_REPORTED_SHARE = 0.05
+LEAST_SHARE = 0.05
 
 
 class PatternTest(Learned):
@@ -140,8 +140,7 @@ def _fit_hazard(recipe: Recipe, timeline: Timeline) -> Glm:
     available = (np.datetime64(snapshot.as_of) - accident).astype(np.int64)
     whole = np.flatnonzero(accident >= np.datetime64(snapshot.complete_from or accident.min()))
     claims = whole if whole.size else np.arange(len(days))
-    # Of recent accidents only the quick reports are on file. Weights stand in for the rest.
-    weight = 1 / np.maximum(_reported_share(days[claims], available[claims]), LEAST_REPORTED_SHARE)
+    weight = _truncation_weights(days[claims], available[claims])
     delay = np.maximum(np.ceil(days[claims] / timeline.days), 1).astype(np.int64)
     row = np.repeat(np.arange(len(claims)), delay)
     waited = np.arange(len(row)) + 1 - (np.cumsum(delay) - delay)[row]
@@ -156,12 +155,19 @@ def _fit_hazard(recipe: Recipe, timeline: Timeline) -> Glm:
     ).glm
 
 
-def _reported_share(delay: IntArray, available: IntArray) -> FloatArray:
-    """The chance of a report within each claim's available days (Lynden-Bell 1971)."""
+def _truncation_weights(delay: IntArray, available: IntArray) -> FloatArray:
+    """One over the share of accidents that are old enough to show each claim's delay.
+
+    Of recent accidents only the quick reports are on file, so their number is grossed up by the
+    chance of a report so far (Lynden-Bell 1971).
+    """
     size = int(available.max()) + 2
     reports = np.bincount(delay, minlength=size)
     at_risk = np.cumsum(reports - np.bincount(available + 1, minlength=size))
-    return np.cumprod((1 - reports / np.maximum(at_risk, 1))[::-1])[::-1][available + 1]
+    reported = np.cumprod((1 - reports / np.maximum(at_risk, 1))[::-1])[::-1][available + 1]
+    accidents = sums_by(available, 1 / np.maximum(reported, LEAST_SHARE), size)
+    old_enough = np.cumsum(accidents[::-1])[::-1] / accidents.sum()
+    return 1 / np.maximum(old_enough[delay], LEAST_SHARE)
 
 
 def pattern_test(snapshot: Snapshot, count_grid: Grid) -> PatternTest | None:

@@ -15,6 +15,7 @@ from runoff.models.learners.binning import Categories
 from runoff.models.learners.boosting import Booster, HeldOut, fit_booster
 from runoff.models.learners.multinomial import Multinomial, fit_multinomial
 from runoff.models.learners.spliced import MOST_WITHOUT_TAIL, Spliced, fit_spliced
+from runoff.models.learners.splits import size_classes
 from runoff.models.simulation.multistate import DIRECTIONS, FLIPS, PAYS
 
 CLOSED = "closed"
@@ -114,10 +115,7 @@ def fit_payment_model(name: str, rows: pl.DataFrame, recipe: Recipe) -> PaymentM
     """The distribution of the payments made on leaving one state."""
     paid = rows["paid"].to_numpy()
     spliced, of_tails = fit_spliced(paid, recipe.mcube)
-    bins = spliced.bins(paid)
-    # Covariates are binned on a few broad sizes, which have rows enough for a curve each.
-    broad = np.searchsorted(np.quantile(paid, [0.3, 0.6, 0.85]), paid)
-    broad = np.where(paid < 0, broad.max() + 1, broad)
+    bins, broad = spliced.bins(paid), size_classes(paid)
     covariates, basis = recipe.mcube.payment_covariates or (), _basis(spliced, np.bincount(bins))
     regression, remarks = _regress(f"payment/{name}", rows, covariates, bins, broad, basis, recipe)
     return PaymentModel(
