@@ -20,10 +20,8 @@ from runoff.models.learners.binning import Ranges
 # Each is "module:function". The function takes the recipe and the grid, and returns a `History`.
 SOURCES = (
     "runoff.models.features.outcomes:own_history",
-SOURCES = (
     "runoff.models.development.claim_score.covariates:score_history",
     "runoff.models.features.state_history:state_history",
-)
 )
 
 # Rules may read this, which is the period's payments less its recoveries, beside any feature and
