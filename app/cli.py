@@ -20,6 +20,9 @@ COMMANDS = (
     "triangle",
     "tune",
     "generate",
+    "monthly",
+    "schedule",
+    "reproduce",
     "ui",
 )
 
@@ -31,6 +34,7 @@ app = typer.Typer(
 )
 for _name in COMMANDS:
     app.command(_name)(import_module(f"runoff.commands.{_name}").command)
+app.add_typer(import_module("runoff.commands.registry").group, name="registry")
 
 
 @app.callback()

@@ -17,6 +17,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from runoff.data_contracts import limits
+from runoff.data_contracts.closing import Committee, Monthly
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.recipe import Recipe
 from runoff.data_contracts.reinsurance import Pricing, Treaty
@@ -213,6 +214,8 @@ class Settings(Strict):
     exposure: Exposure | None = None
     reinsurance: Treaty | None = None
     pricing: Pricing = Pricing()
+    monthly: Monthly = Monthly()
+    committee: Committee = Committee()
 
     @model_validator(mode="after")
     def _model_knows_the_priority(self) -> Self:

@@ -23,6 +23,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 LONGEST_FLUSH_SECONDS = 20
+NO_SERVER = "The Prefect server in PREFECT_API_URL cannot be used. Start it and check the login"
 
 
 @dataclass
@@ -139,7 +140,7 @@ def _prefect_server() -> Iterator[Callable[[_FlowRun], Any]]:
             settings.PREFECT_API_REQUEST_TIMEOUT: 600,
         }
         with settings.temporary_settings(updates):
-            _check_health(f"Prefect did not start. See {server.log}")
+            check_health(f"Prefect did not start. See {server.log}, or run with --untracked")
             try:
                 yield
             finally:
@@ -151,11 +152,12 @@ def _prefect_server() -> Iterator[Callable[[_FlowRun], Any]]:
 
 @contextmanager
 def _named_server() -> Iterator[None]:
-    _check_health("The Prefect server in PREFECT_API_URL cannot be used. Start it, check the login")
+    check_health(f"{NO_SERVER}, or run with --untracked")
     yield
 
 
-def _check_health(advice: str) -> None:
+def check_health(advice: str) -> None:
+    """Refuse to go on, with this advice, unless the Prefect server answers."""
     import httpx
     from prefect import get_client
 
@@ -164,7 +166,7 @@ def _check_health(advice: str) -> None:
             client.read_flows(limit=1)
     except (httpx.HTTPError, RuntimeError) as error:
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise InputError(f"{advice}, or run with --untracked. ({cause})") from error
+        raise InputError(f"{advice}. ({cause})") from error
 
 
 def _flush(run: _FlowRun) -> None:

@@ -15,6 +15,7 @@ from filelock import FileLock
 
 from runoff.data_contracts.errors import InputError
 from runoff.tasks.environment import set_defaults, state_folder
+from runoff.tasks.files import home
 from runoff.tasks.version import code_version
 
 if TYPE_CHECKING:
@@ -43,9 +44,14 @@ def tracking_uri() -> str:
     return os.environ.get("MLFLOW_TRACKING_URI") or embedded_uri()
 
 
+def has_store() -> bool:
+    """Whether a server is named, or an embedded store has been made."""
+    return bool(os.environ.get("MLFLOW_TRACKING_URI")) or (home() / "mlflow/mlflow.db").exists()
+
+
 @contextmanager
-def reaching_mlflow() -> Iterator[None]:
-    """Turn MLflow's failures into a message."""
+def reaching_mlflow(*, optional: bool = True) -> Iterator[None]:
+    """Turn MLflow's failures into a message. If `optional`, it says how to do without."""
     from mlflow.exceptions import MlflowException
 
     try:
@@ -54,9 +60,9 @@ def reaching_mlflow() -> Iterator[None]:
         named = os.environ.get("MLFLOW_TRACKING_URI")
         where = "in MLFLOW_TRACKING_URI" if named else f"in {state_folder('mlflow')}"
         cause = re.sub(r"//[^/@\s]*@", "//", error.message)[:300]
+        instead = ", or run with --untracked" if optional else ""
         raise TrackingError(
-            f"MLflow {where} cannot be used. Start it and check the login, or run with "
-            f"--untracked. ({cause})"
+            f"MLflow {where} cannot be used. Start it and check the login{instead}. ({cause})"
         ) from error
 
 
@@ -64,14 +70,14 @@ class TrackingError(InputError):
     """MLflow refused a request, or could not be reached."""
 
 
-def open_experiment(name: str) -> tuple["MlflowClient", str]:
+def open_experiment(name: str, *, optional: bool = True) -> tuple["MlflowClient", str]:
     """A client, and the id of this experiment, which is created on first use."""
     set_defaults()
     from mlflow import MlflowClient
 
     folder, uri = state_folder("mlflow"), tracking_uri()
     # Two first runs at once would both create the tables, and the experiment.
-    with reaching_mlflow(), FileLock(folder / "migration.lock"):
+    with reaching_mlflow(optional=optional), FileLock(folder / "migration.lock"):
         client = MlflowClient(uri, uri)
         if found := client.get_experiment_by_name(name):
             return client, found.experiment_id

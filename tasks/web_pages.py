@@ -59,7 +59,7 @@ def serve(prefect_port: int, mlflow_port: int, *, open_browser: bool) -> None:
         if named := os.environ.get("PREFECT_API_URL"):
             pages["Prefect"] = named.rstrip("/").removesuffix("/api")
         else:
-            servers.append(stack.enter_context(_prefect(prefect_port)))
+            servers.append(stack.enter_context(full_prefect(prefect_port)))
         if tracking.tracking_uri().startswith("http"):
             pages["MLflow"] = tracking.tracking_uri()
         else:
@@ -82,7 +82,8 @@ def serve(prefect_port: int, mlflow_port: int, *, open_browser: bool) -> None:
 
 
 @contextmanager
-def _prefect(port: int) -> Iterator[_Server]:
+def full_prefect(port: int) -> Iterator[_Server]:
+    """A Prefect server on the embedded state, with its page and its scheduler."""
     variables = server_environment() | {
         "PREFECT_UI_API_URL": f"http://{HOST}:{port}/api",
         "PREFECT_UI_STATIC_DIRECTORY": str(environment.state_folder("prefect") / "ui"),

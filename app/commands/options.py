@@ -25,6 +25,9 @@ def date_option(flag: str, meaning: str) -> Any:
 LedgerPath = Annotated[
     Path, typer.Argument(metavar="LEDGER", help="A ledger folder, or its runoff.toml.")
 ]
+SettingsPath = Annotated[
+    Path, typer.Argument(metavar="SETTINGS", help="A ledger folder, or its settings file.")
+]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
 PathCount = Annotated[
     int | None, typer.Option("--paths", metavar="N", help="Simulated paths.  [default: 1000]")

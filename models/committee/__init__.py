@@ -1,0 +1,1 @@
+"""What a reserving committee needs beyond the reserve itself."""

@@ -1,0 +1,1 @@
+"""The monthly close: its calendar, its archive, its analysis and its faults."""

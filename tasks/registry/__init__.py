@@ -1,0 +1,1 @@
+"""Reviewing models in the MLflow registry."""

@@ -1,0 +1,90 @@
+"""A challenger beside the champion: the evidence on which a reviewer decides."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.committee.movement import reserves
+from runoff.models.forecast import Forecast, describe
+from runoff.tasks import tracking
+from runoff.tasks.evaluations import Evaluation
+from runoff.tasks.files import csv_text, whole_folder
+from runoff.tasks.publishing import write_texts
+from runoff.tasks.registry.history import Event
+from runoff.tasks.reports import charts, evaluation_page
+from runoff.tasks.reports.pages import render
+
+FORMAT = 1
+COMPARISON_FILES = ("comparison.html", "comparison.json", "backtest.csv")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`recipes` holds the champion's, or the benchmark's, and then the challenger's."""
+
+    submission: Event
+    champion: int | None
+    recipes: Mapping[str, Recipe]
+    evaluation: Evaluation
+    before: Forecast
+    after: Forecast
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The content of `comparison.json`."""
+        old, new = reserves(self.before), reserves(self.after)
+        before, after = describe(self.before.total.reserve), describe(self.after.total.reserve)
+        rival, challenger = self.recipes
+        scored = self.evaluation.results.main.filter(status="ok")
+        both = scored.filter(model=rival).join(scored.filter(model=challenger), on="as_of")
+        was, now = (each.model_dump(mode="json") for each in self.recipes.values())
+        return {
+            "format": FORMAT,
+            "name": self.submission.name,
+            "version": self.submission.version,
+            "champion": self.champion,
+            "as_of": self.after.as_of.isoformat(),
+            "reserve": {"before": before, "after": after, "effect": after["mean"] - before["mean"]},
+            "segments": [{"segment": k, "before": old[k], "after": new[k]} for k in new],
+            "dates_shared": both.height,
+            "dates_won": both.filter(pl.col("crps_right") < pl.col("crps")).height,
+            "changes": list(_changes(was, now)),
+            "backtest": self.evaluation.summary(),
+        }
+
+
+def _changes(before: Any, after: Any, setting: str = "") -> Iterator[dict[str, str]]:
+    if isinstance(before, dict) and isinstance(after, dict):
+        for key in before | after:
+            yield from _changes(before.get(key), after.get(key), f"{setting}.{key}".lstrip("."))
+    elif before != after:
+        shown = ("" if each is None else json.dumps(each).strip('"') for each in (before, after))
+        yield dict(zip(("setting", "before", "after"), (setting, *shown), strict=True))
+
+
+def publish_comparison(comparison: Comparison, out: Path) -> None:
+    """Write the folder. It takes its place only once MLflow holds its copy."""
+    summary, results = comparison.summary, comparison.evaluation.results
+    page = render(
+        "comparison.html",
+        run=summary,
+        submission=comparison.submission,
+        error_chart=evaluation_page.errors_over_time(results),
+        calibration_chart=charts.embed(evaluation_page.calibration_figure(results)),
+        failures=results.failures.to_dicts(),
+    )
+    texts = (page, json.dumps(summary, indent=2, default=str), csv_text(results.main))
+    with whole_folder(out, COMPARISON_FILES) as draft:
+        write_texts(draft, dict(zip(COMPARISON_FILES, texts, strict=True)))
+        tracking.log_parameters(comparison.evaluation.facts)
+        tracking.log_metrics({"effect_on_reserve": summary["reserve"]["effect"]})
+        for role, label in zip(("champion", "challenger"), comparison.recipes, strict=True):
+            scores = results.ranking.filter(model=label).drop("model").row(0, named=True)
+            tracking.log_metrics({f"{role}.{name}": score for name, score in scores.items()})
+        tracking.log_folder(draft)
