@@ -13,15 +13,16 @@ from runoff.models.model import fit
 TRUE_RBNS = 68_009_166
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(name: str = "hierarchical-glm", baseline: str = "NumPy", numpy_paths: int = 200) -> None:
+    parser = argparse.ArgumentParser(description=f"{name}: the kernel beside {baseline}.")
     parser.add_argument("--paths", type=int, default=1000)
-    parser.add_argument("--numpy-paths", type=int, default=200)
+    parser.add_argument("--numpy-paths", type=int, default=numpy_paths)
     options = parser.parse_args()
     settings, ledger = outside_ledger("hirem-baseline")
     snapshot = ledger.as_of(date(2020, 12, 31))
-    recipe = settings.model.model_copy(update={"name": "hierarchical-glm"})
-    fit(recipe, ledger.as_of(date(2013, 12, 31))).forecast(snapshot, Simulation(paths=2))
+    recipe = settings.model.model_copy(update={"name": name})
+    warm_up = recipe.model_copy(update={"refits": 4})
+    fit(warm_up, ledger.as_of(date(2013, 12, 31))).forecast(snapshot, Simulation(paths=2))
 
     with measured() as fitting:
         model = fit(recipe, snapshot)
@@ -42,14 +43,14 @@ def main() -> None:
     theirs = claims * options.numpy_paths / plain.cpu
     rows = [
         [
-            name,
+            label,
             f"{sample.mean() / TRUE_RBNS - 1:+.2%}",
             f"{sample.std(ddof=1):,.0f}",
             f"{rate:,.0f}",
         ]
-        for name, sample, rate in (
+        for label, sample, rate in (
             ("kernel", forecast.rbns.reserve, ours),
-            ("NumPy", totals, theirs),
+            (baseline, totals, theirs),
         )
     ]
     print_table(["", "RBNS error", "standard deviation", "claim-paths per CPU second"], rows)
@@ -57,6 +58,8 @@ def main() -> None:
     print(f"Kolmogorov-Smirnov p-value: {stats.ks_2samp(forecast.rbns.reserve, totals).pvalue:.2f}")
     print(f"CPU seconds: fit {fitting.cpu:.1f}, forecast {compiled.cpu:.1f}")
     print(f"of which {preparing.cpu:.1f} before the first path. Peak memory {memory:.2f} GB.")
+    whole = (claims + forecast.ibnr_count.mean()) * options.paths / compiled.cpu
+    print(f"Over the whole forecast: {whole:,.0f} claim-paths per CPU second.")
 
 
 if __name__ == "__main__":

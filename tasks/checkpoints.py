@@ -19,8 +19,8 @@ Stored = TypeVar("Stored", bound=BaseModel)
 def ledger_hash(ledger: Ledger) -> str:
     """SHA-256 of the whole ledger: its future, and every version of each claim."""
     digest = hashlib.sha256()
-    for field in fields(ledger):
-        value = getattr(ledger, field.name)
+    parts = [getattr(ledger, field.name) for field in fields(ledger) if field.name != "events"]
+    for value in (*parts, *ledger.events, *ledger.events.values()):
         if not isinstance(value, pl.DataFrame):
             digest.update(repr(value).encode())
         elif value.width:

@@ -34,7 +34,9 @@ def _value(value: Any) -> str:
 
 
 def recipe_text(recipe: Recipe, heading: str) -> str:
-    """`recipe.toml`: the `[model]` table, without what is at its default."""
+    """`recipe.toml`: the `[model]` table, without what is at its default, boosting aside."""
     names = {"name": recipe.name, "counts": recipe.counts}
-    model = names | recipe.model_dump(mode="json", exclude_defaults=True)
+    model: dict[str, Any] = names | recipe.model_dump(mode="json", exclude_defaults=True)
+    for layer, table in zip(recipe.layers or (), model.get("layers", ()), strict=True):
+        table["boosting"] = layer.boosting and layer.boosting.model_dump()
     return f"# {heading}\nformat = 1\n{toml_text({'model': model})}"

@@ -140,12 +140,16 @@ class Grower:
 
 
 def enough_trees(grower: Grower, settings: Boosting) -> Boosting:
-    """The settings, with the number of trees that does best on a fifth of the claims."""
+    """The settings, with twice the number of trees that does best on a fifth of the claims.
+
+    At the best number, true effects are still shrunk, which biases the reserve when the mix of
+    claims changes. The noise that further trees add cancels over the portfolio.
+    """
     is_held = claim_folds(grower.sample.claim, HELD_OUT_ONE_IN) == 0
     trees = 1
     if min(is_held.sum(), (~is_held).sum()) >= FEWEST_EVENTS:
         trees = grower.grow(settings, 1.0 - is_held, grower.watching(is_held, [])).booster.trees
-    return settings.model_copy(update={"trees": trees})
+    return settings.model_copy(update={"trees": min(2 * trees, settings.trees)})
 
 
 def resampled_shares(claim: IntArray, count: int, rng: np.random.Generator) -> FloatArray:

@@ -10,12 +10,14 @@ from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.layers import EVENT_OF, Layer, Link
 from runoff.data_contracts.recipe import Recipe
-from runoff.models.features.history import NET_PAID, histories
+from runoff.models.features.history import histories
 from runoff.models.features.outcomes import history_names, previous_name
 from runoff.models.features.panel import CLOCKS, PAPER_NAMES, STATIC
 
 BOOSTED_MODEL = "hierarchical-gbm"
 USUAL_LAYERS = (Layer(name="settlement"), Layer(name="payment"), Layer(name="size"))
+# Further columns of the panel, and the count model's component.
+_RESERVED = ("claim", "is_observed", "payments", "counts")
 
 # Section 3.3 of the paper. Like a triangle, these know nothing of which claims have closed.
 _BY_AGE = ("development",)
@@ -45,16 +47,7 @@ class Vocabulary:
         ours = (*CLOCKS, *STATIC, "fast_report", "time_closed", *history)
         own = [layer for layer in recipe.layers or () if layer.is_own]
         brought = [name for layer in own for name in (layer.name, *history_names(layer))]
-        taken = [
-            *ours,
-            *ledger,
-            NET_PAID,
-            "payments",
-            "claim",
-            "counts",
-            "is_observed",
-            *(layer.name for layer in own),
-        ]
+        taken = [*ours, *ledger, *_RESERVED, *(layer.name for layer in own)]
         if twice := [name for name in brought if taken.count(name) > 1]:
             raise SettingsError(
                 f'[model] layers: "{twice[0]}" is already the name of a covariate. Rename the '

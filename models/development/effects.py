@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -72,7 +73,10 @@ def level_names(binning: Binning) -> list[str]:
         while len({_rounded(edge, digits) for edge in binning.edges}) < len(binning.edges):
             digits += 1
         texts = [_rounded(edge, digits) for edge in binning.edges]
-        names = [*(f"\N{LESS-THAN OR EQUAL TO} {text}" for text in texts), f"> {texts[-1]}"]
+        names = [f"\N{LESS-THAN OR EQUAL TO} {texts[0]}"]
+        for (low, high), (start, end) in zip(pairwise(binning.edges), pairwise(texts), strict=True):
+            names.append(end if high - low == 1 and high % 1 == 0 else f"{start} to {end}")
+        names.append(f"> {texts[-1]}")
     return names + ["(empty)"] * binning.has_gaps
 
 

@@ -103,15 +103,18 @@ def prepare(
     state = starting_state(as_seen_by(recipe, snapshot), grid, program.reopening_window)
     state = with_history(state, snapshot, histories(recipe, grid), layout.history)
     population = _population(snapshot, grid, state, unreported, layout, layers[0], groups, unit)
+    # Claims that are alike read the same rows of the tables, which then stay in the cache.
+    order = np.lexsort((*population.static_level[: state.height].T, state["development"]))
+    rows = np.append(order, np.arange(state.height, len(population.development)))
+    population = lanes.Population(*(each[rows] for each in population))
 
     def develop(batch: engine.Batch, totals: engine.Totals) -> None:
         widest = int(np.diff(batch.starts).max())
         room = lanes.make_lanes(widest, program, population), leaves.make_scratch(trees, widest)
         layered.develop(program, trees, population, batch, totals, *room)
 
-    return engine.Developer(
-        develop, state["claim"].to_numpy().astype(np.int64), unit, is_portable=True
-    )
+    live = state["claim"].to_numpy()[order].astype(np.int64)
+    return engine.Developer(develop, live, unit, is_portable=True)
 
 
 def starting_state(snapshot: Snapshot, grid: Grid, window: int) -> pl.DataFrame:

@@ -82,7 +82,11 @@ class LayerFit(Component):
 
     def metrics(self) -> dict[str, float]:
         """Size and quality of the fit in each phase."""
-        metrics = {"triangle_test.p_value": self.test.p_value} if self.test else {}
+        metrics = (
+            {"triangle_test.p_value": self.test.p_value}
+            if self.test and self.test.is_reliable
+            else {}
+        )
         for fit in self.phases:
             own = {"rows": float(fit.rows), "mean_deviance": fit.mean_deviance}
             if fit.glm:

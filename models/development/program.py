@@ -19,6 +19,7 @@ from runoff.models.features.history import NET_PAID, Rule, histories, rules_for
 from runoff.models.features.outcomes import previous_name
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.glm import Glm
+from runoff.models.learners.scoring import Term
 from runoff.models.simulation import lanes
 from runoff.models.simulation.leaves import Ensemble, LeafSets, leaf_sets
 from runoff.models.simulation.streams import generator, quantile_table
@@ -173,14 +174,16 @@ class _Tables:
         self.quantiles.append(quantile_table(gamma))
         return len(self.quantiles) - 1
 
+    def _add_term(self, a: tuple[int, int], b: tuple[int, int], effects: FloatArray) -> None:
+        self.terms.append((sum(map(len, self.factors)), *a, *b))
+        self.factors.append(np.exp(np.clip(effects, -60, 60)))
+
     def _add_glm(self, glm: Glm, rng: np.random.Generator) -> float:
-        first_row = sum(map(len, self.factors))
-        self.terms.append((first_row, *_NO_FEATURE, *_NO_FEATURE))
-        for term, offset in zip(glm.terms, glm.offsets, strict=False):
-            outer = (self.number[term[0]], glm.binnings[term[1]].size) if term[1:] else _NO_FEATURE
-            self.terms.append((first_row + offset, self.number[term[-1]], 1, *outer))
         coefficients = glm.draws(self.draws, rng) if self.is_drawn else glm.coefficients[None, :]
-        self.factors.append(_factors(glm, coefficients))
+        for term, effects in _folded(glm, coefficients).items():
+            inner = (self.number[term[-1]], 1) if term else _NO_FEATURE
+            outer = (self.number[term[0]], effects.shape[1]) if term[1:] else _NO_FEATURE
+            self._add_term(inner, outer, effects.reshape(-1, self.draws))
         return float(np.exp(glm.coefficients[0]))
 
     def _add_trees(self, boosted: Boosted, rng: np.random.Generator) -> float:
@@ -189,8 +192,7 @@ class _Tables:
         member = rng.permutation(max(self.draws, len(members)))[: self.draws] % len(members)
         centre = float(np.median(boosted.fit.start))
         starts = np.array([each.start for each in members])[member].T - centre
-        self.terms.append((sum(map(len, self.factors)), lanes.DEVELOPMENT, 1, *_NO_FEATURE))
-        self.factors.append(np.exp(np.clip(starts, -60, 60)))
+        self._add_term((lanes.DEVELOPMENT, 1), _NO_FEATURE, starts)
         self.ensembles.append(
             Ensemble(
                 [each.booster for each in members],
@@ -222,19 +224,26 @@ def _applies(
     return mask, _PHASE[phase] + sum(flags[event] for event in needs if needs[event])
 
 
-def _factors(glm: Glm, coefficients: FloatArray) -> FloatArray:
-    """exp(coefficient) by draw, in the range of single precision.
+def _folded(glm: Glm, coefficients: FloatArray) -> dict[Term, FloatArray]:
+    """The effects, levels by draws, in as few terms as will do: each costs the kernel a pass.
 
-    Only sums over terms are identified. Each term's common shift is moved to the intercept, where
-    the shifts cancel, and the estimated intercept is left to the step's scale.
+    Only sums over terms are identified. So that each stays in the range of single precision, their
+    common shifts are gathered where they cancel, and the estimated intercept is left out.
     """
-    effects = coefficients.copy()
-    effects[:, 0] -= glm.coefficients[0]
-    for start, stop in zip(glm.offsets, glm.offsets[1:], strict=False):
-        shift = np.median(effects[:, start:stop], axis=1)
-        effects[:, start:stop] -= shift[:, None]
-        effects[:, 0] += shift
-    return np.exp(np.clip(effects.T, -60, 60))
+    effects = {
+        term: coefficients[:, start:stop].T.reshape(*(glm.binnings[name].size for name in term), -1)
+        for term, start, stop in zip(glm.terms, glm.offsets, glm.offsets[1:], strict=False)
+    }
+    for pair in [term for term in effects if len(term) == 2]:
+        for axis, name in enumerate(pair):
+            if (name,) in effects:
+                effects[pair] = effects[pair] + np.expand_dims(effects.pop((name,)), 1 - axis)
+    intercept = coefficients[:, 0] - glm.coefficients[0]
+    for term, own in effects.items():
+        shift = np.median(own.reshape(-1, len(intercept)), axis=0)
+        effects[term], intercept = own - shift, intercept + shift
+    first = next(iter(effects), ())
+    return effects | {first: effects.get(first, 0.0) + intercept}
 
 
 def _edges(layout: Layout) -> tuple[lanes.Singles, IntArray]:

@@ -24,17 +24,19 @@ def _triangle_test(layers: Sequence[LayerFit]) -> list[Exhibit]:
         verdict = "No layer shows that modelling claim by claim beats a triangle: one may do."
     else:
         verdict = "There are too few claims to show that modelling claim by claim beats a triangle."
-    table = pl.DataFrame(
-        {
-            "layer": name,
-            "likelihood_ratio": test.statistic,
-            "degrees_of_freedom": test.freedom,
-            "p_value": test.p_value,
-            "percent_of_deviance_removed": 100 * test.gain,
-            "verdict": test.verdict,
-        }
-        for name, test in tests.items()
-    )
+    columns = {
+        "layer": pl.String,
+        "likelihood_ratio": pl.Float64,
+        "degrees_of_freedom": pl.Int64,
+        "p_value": pl.Float64,
+        "%_of_deviance_removed": pl.Float64,
+        "verdict": pl.String,
+    }
+    rows = []
+    for name, test in tests.items():
+        figures = (test.statistic, test.freedom, test.p_value, 100 * test.gain)
+        rows.append((name, *(each if test.is_reliable else None for each in figures), test.verdict))
+    table = pl.DataFrame(rows, pl.Schema(columns), orient="row")
     text = (
         f"{verdict} A triangle knows a claim's reporting period and its age. Each test asks, "
         "at the 5% level, whether the layer's other covariates explain more than chance would. "
@@ -53,20 +55,18 @@ def _balance(layers: Sequence[LayerFit]) -> list[Exhibit]:
     factors = {name: [_factor(own, age) for age in ages] for name, own in fits.items() if own}
     if not factors:
         return []
-    table = pl.DataFrame({"from_development": ages}).with_columns(
-        pl.Series(f"{name}_%", values, pl.Float64) * 100 for name, values in factors.items()
-    )
-    lines = tuple(
-        Series(name, ages, column.to_numpy())
-        for name, column in zip(factors, table.drop("from_development"), strict=True)
-    )
+    changes = {
+        name: ((pl.Series(values, dtype=pl.Float64) - 1) * 100).round(1)
+        for name, values in factors.items()
+    }
+    table = pl.DataFrame({"from_development": ages} | {f"{k}_%": v for k, v in changes.items()})
+    lines = (Series(name, list(map(str, ages)), own.to_numpy()) for name, own in changes.items())
     text = (
-        "Actual over fitted, by periods since reporting. Each layer's predictions are multiplied "
-        "by these factors, so that they add up to what happened. A factor far from 100% marks an "
-        "age that the learner fitted badly."
+        "How far actual outcomes lie above fitted ones, by periods since reporting. Each layer's "
+        "predictions are scaled by this much, so that they add up to what happened. A large "
+        "change marks an age that the learner fitted badly."
     )
-    table = table.with_columns(pl.exclude("from_development").round(2))
-    plot = Plot("", "development period", "factor, %", lines)
+    plot = Plot("", "development period", "factor less one, %", tuple(lines))
     return [Exhibit("balance-factors", "Balance factors", text, table, (plot,))]
 
 

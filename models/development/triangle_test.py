@@ -1,12 +1,14 @@
 """Whether a layer needs claim-level data (Crevecoeur, Robben and Antonio 2022, section 3)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
 from runoff.models.component import Learned
 from runoff.models.development.samples import Sample
+from runoff.models.learners.binning import Ranges
 from runoff.models.learners.glm import deviance, fit_glm
 
 # All that a triangle by reporting period knows of a claim.
@@ -14,6 +16,7 @@ TRIANGLE = ("development", "report_period")
 LEVEL = 0.05
 # With less than this for each parameter, the statistic is not chi-squared.
 ROWS_A_PARAMETER = 10
+COARSE_LEVELS = 3
 # A gain below this share of the triangle's deviance is real, but hardly moves a claim's reserve.
 SMALL_GAIN = 0.01
 
@@ -52,11 +55,19 @@ def against_triangle(sample: Sample, covariates: Sequence[str]) -> TriangleTest 
     """Test a GLM of the two axes against one with these covariates' main effects as well.
 
     Both are plain maximum likelihood. Covariate-shift weights are no frequencies, so they are
-    left out. With nothing beyond the two axes there is no test.
+    left out. On thin data the covariates get fewer levels. With nothing beyond the two axes there
+    is no test.
     """
     further = [name for name in covariates if "*" not in name and name not in TRIANGLE]
     if not sample.terms(further):
         return None
+    rows = telling = len(sample.outcome)
+    if sample.loss != "log":
+        events = int(np.count_nonzero(sample.outcome))
+        telling = events if sample.loss == "poisson" else min(events, rows - events)
+    levels = sum(np.count_nonzero(np.bincount(sample.levels[n])) - 1 for n in (*TRIANGLE, *further))
+    if telling < ROWS_A_PARAMETER * (levels + 1):
+        sample = _coarsened(sample, further)
     deviances, parameters, weight = [], [], sample.repeats
     for names in (TRIANGLE, (*TRIANGLE, *further)):
         terms = sample.terms(names)
@@ -73,15 +84,11 @@ def against_triangle(sample: Sample, covariates: Sequence[str]) -> TriangleTest 
         parameters.append(round(fit.glm.effective_parameters))
     if parameters[1] <= parameters[0]:
         return None
-    rows = telling = len(sample.outcome)
     dispersion = 1.0
     if sample.loss in ("log", "poisson"):
         variance = fit.fitted ** (2 if sample.loss == "log" else 1)
         pearson = weight @ ((sample.outcome - fit.fitted) ** 2 / variance)
         dispersion = max(float(pearson) / max(rows - parameters[1], 1), 1e-12)
-    if sample.loss != "log":
-        events = int(np.count_nonzero(sample.outcome))
-        telling = events if sample.loss == "poisson" else min(events, rows - events)
     fall = max(deviances[0] - deviances[1], 0.0)
     return TriangleTest(
         statistic=fall / dispersion,
@@ -89,3 +96,15 @@ def against_triangle(sample: Sample, covariates: Sequence[str]) -> TriangleTest 
         gain=fall / max(deviances[0], 1e-12),
         is_reliable=telling >= ROWS_A_PARAMETER * parameters[1],
     )
+
+
+def _coarsened(sample: Sample, names: Sequence[str]) -> Sample:
+    """Neighbouring levels merged into groups of like size. Outcomes have no say in it."""
+    levels, binnings = dict(sample.levels), dict(sample.binnings)
+    for name in names:
+        counts = np.bincount(levels[name])
+        if np.count_nonzero(counts) > COARSE_LEVELS:
+            middle = (np.cumsum(counts) - counts / 2) / counts.sum()
+            levels[name] = (middle * COARSE_LEVELS).astype(np.int32)[levels[name]]
+            binnings[name] = Ranges(edges=tuple(range(COARSE_LEVELS - 1)))
+    return replace(sample, levels=levels, binnings=binnings)

@@ -25,8 +25,8 @@ SOURCES = (
 )
 
 # Rules may read this, which is the period's payments less its recoveries, beside any feature and
-# any layer's outcome.
-NET_PAID = "net_paid"
+# any layer's outcome. No covariate can have an asterisk in its name.
+NET_PAID = "*net_paid"
 
 
 class Move(NamedTuple):

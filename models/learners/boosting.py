@@ -4,7 +4,6 @@ Features are a matrix of rows by columns. NaN is a gap, and a categorical column
 0, 1, 2, ... A margin is a prediction on the scale of the link: logit, log, or none.
 """
 
-import json
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -44,16 +43,6 @@ class Booster(Learned):
         """XGBoost's own margins, without any offset: by row, or rows by classes."""
         margins = self.load().inplace_predict(_single(features), predict_type="margin")
         return np.asarray(margins, dtype=np.float64)
-
-    def gains(self) -> FloatArray:
-        """By column, the fall in the loss summed over the splits on it."""
-        learner = json.loads(self.native)["learner"]
-        gains = np.zeros(int(learner["learner_model_param"]["num_feature"]))
-        for tree in learner["gradient_booster"]["model"]["trees"]:
-            splits = np.array(tree["left_children"]) >= 0
-            columns, changes = np.array(tree["split_indices"]), np.array(tree["loss_changes"])
-            gains += sums_by(columns[splits], changes[splits], len(gains))
-        return gains
 
     def load(self) -> "xgboost.Booster":
         """XGBoost's own object, for many predictions in a row."""

@@ -170,7 +170,7 @@ def _select_covariates(
     return Choice(untuned.loss, after, ", ".join(covariates), apply, (exhibit,))
 
 
-def _suggest_boosting(trial: "optuna.Trial") -> dict[str, Any]:
+def _suggest_boosting(untuned: Mapping[str, Any], trial: "optuna.Trial") -> dict[str, Any]:
     """Two digits are as much as matters, and keep the recipe readable."""
     settings = {
         "learning_rate": trial.suggest_float("learning_rate", 0.05, 0.3, log=True),
@@ -179,12 +179,12 @@ def _suggest_boosting(trial: "optuna.Trial") -> dict[str, Any]:
         "l2": trial.suggest_float("l2", 0.1, 1000, log=True),
     }
     rounded = {name: float(f"{value:.2g}") for name, value in settings.items()}
-    return {"trees": MOST_TREES, "depth": trial.suggest_int("depth", 1, 5), **rounded}
+    return {**untuned, "trees": MOST_TREES, "depth": trial.suggest_int("depth", 1, 5), **rounded}
 
 
 def _tune_boosting(layer: Layer, effort: Effort) -> Rounds[Choice]:
     untuned = (layer.boosting or Boosting()).model_dump()
-    tried = yield from optuna_search(untuned, _suggest_boosting, effort)
+    tried = yield from optuna_search(untuned, partial(_suggest_boosting, untuned), effort)
     trial, score = best_of(tried)
     settings = Boosting(**{**trial.settings, **score.found})
     rows = [

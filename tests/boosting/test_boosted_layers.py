@@ -18,8 +18,10 @@ from runoff.models.development.boosted import level_values, matrix_of, resampled
 from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Categories, Ranges
 from runoff.models.learners.boosting import fit_booster
-from runoff.models.model import fit
+from runoff.models.model import fit, plan
 from runoff.models.simulation import leaves
+
+FEW_TREES = [{"name": name, "boosting": {"trees": 5}} for name in ("settlement", "payment", "size")]
 
 
 def gbm(**options):
@@ -91,7 +93,7 @@ def test_glm_and_boosted_layers_mix():
     assert [layer.learner for layer in model.recipe.layers] == ["xgboost", "glm", "xgboost"]
     assert model.components["size"].metrics()["open.trees"] == 15
     assert model.components["size"].parameters()["depth"] == "3"
-    assert fit(model.recipe, mixed()[0]).recipe == model.recipe
+    assert plan(model.recipe, mixed()[0]).recipe == model.recipe
 
 
 def test_the_kernel_agrees_in_distribution_with_calling_xgboost():
@@ -128,7 +130,7 @@ def test_each_claim_counts_once_on_average_in_the_resamples():
 def test_parameter_uncertainty_widens_the_range_and_keeps_the_mean():
     snapshot = generated_snapshot()
     wide, narrow = (
-        fit(gbm(parameter_uncertainty=drawn, max_development=9), snapshot)
+        fit(gbm(layers=FEW_TREES, parameter_uncertainty=drawn, max_development=9), snapshot)
         .forecast(snapshot, Simulation(400))
         .rbns.reserve
         for drawn in (True, False)

@@ -43,7 +43,6 @@ def test_each_family_recovers_the_true_mean(family):
     booster = fit(family, x, y, settings=Boosting(trees=25, learning_rate=0.3, depth=2))
     error = mean_of(family, booster.margin(x)) - truth
     assert np.mean(error**2) < 0.04 * truth.var(axis=0).mean()
-    assert booster.gains()[3] < 0.02 * booster.gains().sum()
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -1,5 +1,6 @@
 """Layers that a user declares in the settings."""
 
+from dataclasses import replace
 from datetime import date
 from functools import cache
 
@@ -119,6 +120,18 @@ def test_drawn_counts_and_amounts_reach_the_later_layers():
     claims = fit(recipe(*layers, max_development=30), seen).forecast(seen, Simulation(100)).claims
     mean = claims.filter(seen.claims["is_open"])["reserve_mean"].mean()
     assert mean == pytest.approx((VISITS * 60 + 5) / SETTLES, rel=0.06)
+
+
+def test_a_covariate_may_have_the_name_of_an_inner_quantity():
+    names = {"net_paid": 7.0, "payments": 1.0}
+    columns = {name: pl.int_range(pl.len()) % 2 * value for name, value in names.items()}
+    covariates = snapshot().claims.select(**columns)
+    reserves = []
+    for each in (covariates, covariates.rename({"net_paid": "a", "payments": "b"})):
+        seen = replace(snapshot(), covariates=each)
+        model = fit(recipe(*USUAL, max_development=7, parameter_uncertainty=False), seen)
+        reserves.append(model.forecast(seen, Simulation(2)).rbns.reserve)
+    assert reserves[0] == pytest.approx(reserves[1], rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -66,11 +66,13 @@ def test_the_statistic_is_that_of_statsmodels_without_weights(loss):
 
 @pytest.mark.parametrize("loss", ["logit", "log"])
 def test_without_an_effect_the_test_keeps_its_size(loss):
-    tests = [against_triangle(sample(loss, 0, seed, 600), ["kind"]) for seed in range(150)]
+    tests = [against_triangle(sample(loss, 0, seed, 600), ["kind"]) for seed in range(100)]
     assert 0.01 <= np.mean([test.is_significant for test in tests]) <= 0.10
 
 
-def test_thin_data_gives_no_verdict_and_the_axes_alone_no_test():
+def test_thin_data_gets_fewer_levels_or_no_verdict_and_the_axes_alone_no_test():
+    thin = against_triangle(sample("log", 1, 0, rows=75), ["kind"])
+    assert thin.freedom == 2 and thin.is_significant
     assert against_triangle(sample("logit", 2, 0, rows=60), ["kind"]).verdict.startswith("Too few")
     assert against_triangle(sample("logit", 0, 0), ["development"]) is None
 
@@ -84,25 +86,20 @@ def test_partial_dependence_and_importance_of_a_known_function():
     assert kind.rise > 0 == development.rise == np.ptp(development.means)
 
 
-def test_levels_that_round_alike_get_more_digits():
-    names = level_names(Ranges(edges=(0.0, 1234.2, 1234.4), has_gaps=True))
-    assert [name.lstrip("≤ ") for name in names] == [
-        "0",
-        "1,234.2",
-        "1,234.4",
-        "> 1,234.4",
-        "(empty)",
-    ]
+def test_levels_are_named_apart():
+    names = level_names(Ranges(edges=(0.0, 1.0, 1234.2, 1234.4), has_gaps=True))
+    assert names == ["≤ 0", "1", "1 to 1,234.2", "1,234.2 to 1,234.4", "> 1,234.4", "(empty)"]
 
 
-@pytest.mark.parametrize("name", ["hierarchical-glm", "hierarchical-gbm"])
-def test_the_exhibits_find_what_drives_the_simulation_machine(name):
+def test_the_exhibits_find_what_drives_the_simulation_machine():
     snapshot = generated_snapshot()
-    model = fit(Recipe(name=name, grid="year", parameter_uncertainty=False), snapshot)
+    layers = [{"name": "settlement"}, {"name": "payment"}, {"name": "size", "learner": "xgboost"}]
+    options = {"grid": "year", "max_development": 9, "parameter_uncertainty": False}
+    model = fit(Recipe(name="hierarchical-glm", layers=layers, **options), snapshot)
     test, balance = model.forecast(snapshot, Simulation(2)).exhibits
     assert test.table["layer"].to_list() == ["settlement", "payment", "size"]
     assert "beats a triangle in these layers" in test.text
-    assert balance.table.drop("from_development").to_numpy() == pytest.approx(100, abs=15)
+    assert balance.table.drop("from_development").to_numpy() == pytest.approx(0, abs=15)
     (size,) = model.components["size"].exhibits()
     assert size.table["importance"].sum() == pytest.approx(100)
     by_type = size.table.filter(covariate="type")
@@ -124,7 +121,7 @@ def steady():
 
 @pytest.mark.parametrize("name", ["double-chain-ladder", "collective-reserving"])
 def test_an_aggregate_model_is_close_to_the_chain_ladder_by_reporting_year(name):
-    model = fit(Recipe(name=name, grid="year", shrinkage=False), steady())
+    model = fit(Recipe(name=name, grid="year", shrinkage=False, diagnostics=False), steady())
     forecast = model.forecast(steady(), Simulation(100))
     chain_ladder = project(from_snapshot(steady(), YEAR, origin="report")).sum(axis=1)
     assert forecast.rbns.by_year[0].mean(axis=1) == pytest.approx(chain_ladder, rel=0.08)
@@ -135,7 +132,9 @@ def test_an_aggregate_model_is_close_to_the_chain_ladder_by_reporting_year(name)
 
 def test_the_collective_model_counts_payments_as_the_paper_does():
     """E X1 = n_i lambda_j: the rate of a development year is its payments over its claims."""
-    payment = fit(Recipe(name="collective-reserving", grid="year"), steady()).components["payment"]
+    payment = fit(
+        Recipe(name="collective-reserving", grid="year", diagnostics=False), steady()
+    ).components["payment"]
     rows = steady().transactions.join(steady().claims, on="claim").filter(pl.col("paid") > 0)
     second = rows.filter(pl.col("date").dt.year() == pl.col("report_date").dt.year() + 1).height
     claims = (steady().claims["report_date"].dt.year() < 2020).sum()

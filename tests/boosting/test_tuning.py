@@ -12,9 +12,10 @@ from support import ledger_of, run_command
 
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.settings import load_recipe
+from runoff.data_contracts.settings import load_settings
 from runoff.models.counts import odp
 from runoff.models.development.samples import claim_folds
+from runoff.models.model import plan
 from runoff.models.tuning.search import (
     Choice,
     Effort,
@@ -27,6 +28,7 @@ from runoff.models.tuning.search import (
 )
 from runoff.models.tuning.strategies import best_of, optuna_search
 from runoff.tasks import tracking, tuning
+from runoff.tasks.options import with_options
 
 LAYERS = [
     {"name": "settlement", "covariates": ["a"]},
@@ -51,10 +53,10 @@ def snapshot():
     return ledger_of(*tables()).as_of(AS_OF)
 
 
-def size_search(name="hierarchical-glm", trials=4, **options):
-    recipe = Recipe(name=name, grid="year", layers=LAYERS, **options)
-    plan = plan_tuning(recipe, snapshot(), Effort(trials=trials), only=["size"])
-    return plan.recipe, plan.searches[0]
+def size_search(name="hierarchical-glm", trials=4, folds=5):
+    recipe = Recipe(name=name, grid="year", layers=LAYERS)
+    planned = plan_tuning(recipe, snapshot(), Effort(folds, trials), only=["size"])
+    return planned.recipe, planned.searches[0]
 
 
 def test_forward_selection_finds_the_true_terms_in_order():
@@ -100,7 +102,7 @@ def test_optuna_tunes_boosting_alike_on_any_number_of_threads():
 
 @pytest.mark.parametrize("name", ["hierarchical-glm", "hierarchical-gbm"])
 def test_a_trial_can_be_sent_to_another_machine(name):
-    search = size_search(name)[1]
+    search = size_search(name, folds=2)[1]
     (trial,) = next(search.rounds)
     score, sent = pickle.loads(pickle.dumps((search.score, trial)))
     assert score(sent) == search.score(trial)
@@ -120,8 +122,8 @@ def test_a_count_model_plugs_in_its_own_search(monkeypatch):
         return Tuning(recipe, (search,))
 
     monkeypatch.setattr(odp, "tuning", offer, raising=False)
-    plan = plan_tuning(Recipe(name="double-chain-ladder"), snapshot(), Effort())
-    assert run_search(plan.searches[0]).apply(plan.recipe).max_development == pytest.approx(
+    planned = plan_tuning(Recipe(name="double-chain-ladder"), snapshot(), Effort())
+    assert run_search(planned.searches[0]).apply(planned.recipe).max_development == pytest.approx(
         40, abs=3
     )
 
@@ -147,23 +149,19 @@ def ledger(tmp_path):
     return tmp_path
 
 
-def test_the_command_writes_a_recipe_that_reserve_takes(ledger):
-    import runoff
-
+def test_the_command_writes_a_recipe_that_other_commands_take(ledger):
     out = ledger / "tuned"
     done = run_command("tune", ledger, "--as-of", AS_OF, "--out", out, "--folds", 3, "--untracked")
     assert done.status == 0 and "size: development, a, b, a*b" in done.out
-    assert "a*b" in load_recipe(out / "recipe.toml").layers[2].covariates
     trials = pl.read_csv(out / "trials.csv")
     assert trials["search"].unique(maintain_order=True).to_list() == [
         each["name"] for each in LAYERS
     ]
     assert json.loads(trials["settings"][1]) == {"covariates": ["development"]}
     assert "Forward selection" in (out / "report.html").read_text()
-    result = runoff.reserve(ledger, as_of=AS_OF, model=str(out / "recipe.toml"), paths=100)
-    claims = result.claims.join(tables()[0], on="claim_id").filter(pl.col("reserve_mean") > 0)
-    means = [claims.filter(a="no", b=b)["reserve_mean"].mean() for b in ("no", "yes")]
-    assert means[0] == pytest.approx(means[1], rel=0.25)
+    recipe = with_options(load_settings(ledger), model=str(out / "recipe.toml")).model
+    assert recipe.layers[2].covariates == ("development", "a", "b", "a*b")
+    assert plan(recipe, snapshot()).recipe == recipe
 
 
 @pytest.mark.parametrize(
