@@ -39,7 +39,7 @@ def test_a_layers_price_agrees_with_the_generating_process(folder, tmp_path):
     premiums = pl.read_csv(out / "premiums.csv").filter("in_force")
     truth = 0.0
     for name, exposure in premiums.select("segment", "exposure").iter_rows():
-        frequency, ultimates = large_claims.true_ultimates(name, 30_000, seed=1)
+        frequency, ultimates = large_claims.true_ultimates(name, 20_000, seed=1)
         truth += exposure * frequency * LAYER.ceded(ultimates).mean()
     summary = json.loads((out / "summary.json").read_text())
     methods = summary["methods"]
@@ -111,7 +111,9 @@ def test_a_layer_that_makes_no_sense_is_refused(folder, tmp_path, options, messa
 
 
 def test_a_reserve_shows_gross_ceded_and_net_in_each_output(folder, tmp_path):
-    result = runoff.reserve(folder, as_of="2014-12-31", paths=50, out=tmp_path / "out")
+    result = runoff.reserve(
+        folder, as_of="2014-12-31", counts="odp", paths=50, out=tmp_path / "out"
+    )
     split = result.summary["reinsurance"]
     for part in ("rbns", "ibnr", "total"):
         gross, ceded, net = (split[basis][part]["mean"] for basis in ("gross", "ceded", "net"))

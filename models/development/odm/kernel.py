@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runoff.models.arrays import FloatArray, IntArray
-from runoff.models.simulation.compiler import inlined, kernel
+from runoff.models.simulation.compiler import inlined, kernel, stage
 from runoff.models.simulation.engine import Batch, Totals
 from runoff.models.simulation.streams import bits, draw, exp, log, uniform
 from runoff.models.simulation.trees import Forest, margin
@@ -76,7 +76,7 @@ class Program(NamedTuple):
     coefficients: NDArray[np.float32]  # parameter draws by coefficients
     paths_a_draw: int
     forest: Forest
-    edges: FloatArray  # features by edges, padded with infinity
+    edges: FloatArray  # features by edges, padded with infinity to a power of two
     normal: FloatArray
     min_movement: float
     max_development: int
@@ -156,16 +156,18 @@ def end_period(values: FloatArray, flags: Any) -> None:
         values[TIME_CLOSED] += 1
 
 
-@inlined
-def _bin(edges: FloatArray, first: int, stop: int, values: FloatArray, levels: IntArray) -> None:
-    for feature in range(first, stop):
-        level = 0
-        for edge in range(edges.shape[1]):
-            level += values[feature] > edges[feature, edge]
+@stage
+def _bin(edges: FloatArray, first: Any, values: FloatArray, levels: IntArray) -> None:
+    """Find the levels of the features from `first` on, by halving."""
+    for feature in range(first, np.uint64(FIRST_STATIC)):
+        level, half = np.uint64(0), np.uint64(edges.shape[1] // 2)
+        while half:
+            level += half * np.uint64(values[feature] > edges[feature, level + half - np.uint64(1)])
+            half >>= np.uint64(1)
         levels[feature] = level
 
 
-@inlined
+@stage
 def _sum(terms: Any, first: Any, stop: Any, coefficients: Any, levels: IntArray) -> Any:
     total = 0.0
     for index in range(np.uint64(first), np.uint64(stop)):
@@ -205,18 +207,15 @@ def normal_above(bound: float, normal: FloatArray, key: np.uint64) -> float:
         counter += 2
 
 
-@inlined
+@stage
 def _amount(
     step: Any, mean: Any, dispersion: Any, values: FloatArray, normal: FloatArray, key: Any
 ) -> Any:
     scale = step.base + min(values[RESERVE], step.reach)
     if step.family == GAMMA:
         return scale * exp(mean) * gamma(1 / dispersion, normal, key)
-    least, power, spread = (
-        0.0 if values[SETTLEMENT] else step.least,
-        step.power,
-        np.sqrt(dispersion),
-    )
+    power, spread = step.power, np.sqrt(dispersion)
+    least = 0.0 if values[SETTLEMENT] else step.least
     if step.action == PAY_BEYOND:
         least = max(least - values[LEFT], 0.0)
     if step.family == POWER_GAUSSIAN:
@@ -229,7 +228,7 @@ def _amount(
     return 1 / (1 + exp(-outcome))
 
 
-@inlined
+@stage
 def _run_period(
     program: Program,
     version: Any,
@@ -243,7 +242,7 @@ def _run_period(
     flags = begin_period(values, program.min_movement)
     phase = 2 if values[TIME_CLOSED] else 0 if values[DEVELOPMENT] == 1 else 1
     coefficients, terms = program.coefficients[version], program.terms
-    _bin(program.edges, 0, FIRST_STATIC, values, levels)
+    _bin(program.edges, np.uint64(0), values, levels)
     for number in range(program.phases[phase], program.phases[phase + 1]):
         step = program.steps[number]
         if flags & step.mask != step.wanted:
@@ -270,13 +269,17 @@ def _run_period(
         act(step.action, amount, values, priority)
         if step.action >= PAY:
             flags = flags | CAN_FALL if values[LEFT] > program.min_movement else flags & ~CAN_FALL
-            _bin(program.edges, NET_PAID, FIRST_STATIC, values, levels)
+            _bin(program.edges, np.uint64(NET_PAID), values, levels)
     return flags
 
 
-@inlined
-def _in_layer(program: Program, units: Any) -> Any:
-    return np.rint(min(max(units, program.deductible), program.limit))
+@stage
+def _into_layer(before: Any, after: Any, deductible: Any, limit: Any) -> Any:
+    """The part of a rise from one amount to another that lies in the layer."""
+    rise = np.rint(min(max(after, deductible), limit)) - np.rint(
+        min(max(before, deductible), limit)
+    )
+    return np.int64(rise)
 
 
 @kernel
@@ -290,7 +293,7 @@ def develop(
     levels: IntArray,
 ) -> None:
     """Run each lane until its claim can no longer move. `values` and `levels` are scratch space."""
-    periods, unit = len(program.share), program.unit
+    periods, unit, low, high = len(program.share), program.unit, program.deductible, program.limit
     for job in range(len(batch.rows)):
         row = batch.rows[job]
         segment, past = population.segment[row], population.paid_to_date[row] / unit
@@ -324,14 +327,10 @@ def develop(
                     own, before = changes[period, path], past + total
                     own[OUTSTANDING] += np.int64(holds - held)
                     own[OPEN_CLAIMS] += np.int64(is_open) - np.int64(was_open)
-                    if program.limit:
-                        own[LAYER_PAID] += np.int64(
-                            _in_layer(program, before + paid) - _in_layer(program, before)
-                        )
-                        own[LAYER_INCURRED] += np.int64(
-                            _in_layer(program, before + paid + holds)
-                            - _in_layer(program, before + held)
-                        )
+                    own[LAYER_PAID] += _into_layer(before, before + paid, low, high)
+                    own[LAYER_INCURRED] += _into_layer(
+                        before + held, before + paid + holds, low, high
+                    )
                     total, held = total + paid, holds
                     if period == periods - 1:
                         totals.open_claims[0, path] += np.int64(was_open) - np.int64(is_open)

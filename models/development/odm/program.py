@@ -133,7 +133,7 @@ def _terms(effects: Effects, number: Mapping[str, int], first: int) -> list[tupl
 
 def _edges(binnings: list[Binning | None]) -> FloatArray:
     lists = [binning.edges if isinstance(binning, Ranges) else () for binning in binnings]
-    table = np.full((len(lists), max(map(len, lists))), np.inf)
+    table = np.full((len(lists), 2 ** max(map(len, lists)).bit_length()), np.inf)
     for row, edges in zip(table, lists, strict=True):
         row[: len(edges)] = edges
     return table
@@ -195,7 +195,7 @@ def build_population(
         first_period=np.maximum(static["report_period"].to_numpy() - 1, 0),
         values=values,
         priority=priorities(recipe.odm.priority, covariates, claims.height).copy(),
-        feedback=np.repeat(feedback, (state.height, kinds.height)),
+        feedback=np.repeat(np.array(feedback, float), (state.height, kinds.height)),
         paid_to_date=claims["paid_to_date"].to_numpy().copy(),
         case_reserve=claims["case_reserve"].to_numpy().copy(),
         headroom=headroom.to_numpy().copy(),
