@@ -14,12 +14,13 @@ from runoff.models.model import fit
 from runoff.models.portfolios import large_claims
 from runoff.models.portfolios.scenarios import generate
 from runoff.models.pricing.premium import METHODS, price, pricing_recipe
+from runoff.models.pricing.priority import above_common_priority, usual_common_priority
 
 LAYER = Treaty(deductible=2_500_000, limit=5_000_000)
 
 
 def main() -> None:
-    portfolios = int(sys.argv[1]) if len(sys.argv) > 1 else 8
+    portfolios = int(sys.argv[1]) if len(sys.argv) > 1 else 6
     true_rate = {}
     for seed, name in enumerate(large_claims.PORTFOLIOS["portfolio"], start=1000):
         frequency, ultimates = large_claims.true_ultimates(name, 300_000, seed)
@@ -28,7 +29,10 @@ def main() -> None:
     for seed in range(portfolios):
         settings, ledger = generated_ledger(generate("reinsurance", seed=seed))
         snapshot = ledger.as_of(large_claims.AS_OF)
-        recipe = pricing_recipe(settings.model).model_copy(update={"diagnostics": False})
+        own = settings.model.odm.priority
+        common = usual_common_priority(snapshot, own, LAYER)
+        snapshot = above_common_priority(snapshot, common, own)[0]
+        recipe = pricing_recipe(settings.model, common).model_copy(update={"diagnostics": False})
         simulation = Simulation(paths=100, treaty=LAYER)
         prices = price(fit(recipe, snapshot), snapshot, Pricing(new_claims=200_000), simulation)
         exposures = prices.by_segment.select("segment", "exposure").iter_rows()

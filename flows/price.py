@@ -27,7 +27,7 @@ def price(
     snapshot = steps.take_snapshot(validation, as_of)
     origin = pricing.origin_of(snapshot, simulation_of(settings))
     tracking.log_parameters(origin)
-    priorities = dict.fromkeys(settings.pricing.common_priorities) or [None]
+    priorities = pricing.priorities_to_price(snapshot, settings)
     quotes = [_quote(snapshot, priority, settings, origin) for priority in priorities]
     run = pricing.PricingRun(settings, validation, origin, quotes, tracking.run_id())
     pricing.publish_prices(run, out)

@@ -15,7 +15,7 @@ from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel
 from runoff.models.pricing import premium
 from runoff.models.pricing.exhibits import TITLES, priority_exhibit, severity_exhibit
-from runoff.models.pricing.priority import above_common_priority
+from runoff.models.pricing.priority import above_common_priority, usual_common_priority
 from runoff.tasks import progress, tracking
 from runoff.tasks.files import csv_text, whole_folder
 from runoff.tasks.orchestration import task
@@ -105,6 +105,13 @@ def origin_of(snapshot: Snapshot, simulation: Simulation) -> dict[str, Any]:
     }
 
 
+def priorities_to_price(snapshot: Snapshot, settings: Settings) -> Sequence[float | None]:
+    """The common priorities of the settings, or else the usual one, if there is one."""
+    if given := settings.pricing.common_priorities:
+        return list(dict.fromkeys(given))
+    return [usual_common_priority(snapshot, settings.model.odm.priority, settings.reinsurance)]
+
+
 @task("Apply the common priority {priority:,.0f}")
 def apply_priority(
     snapshot: Snapshot, priority: float, settings: Settings
@@ -156,13 +163,15 @@ def price_summary(summary: dict[str, Any]) -> str:
     if layer:
         top = f" up to {money(layer['limit'])}" if layer["limit"] else ""
         cover = f"of the layer from {money(layer['deductible'])}{top}"
+    common = summary["common_priority"]
     rows = [["Severity from", "Pure premium", "Std error"]]
     for name, own in summary["methods"].items():
         title = TITLES[name] + " (used)" * (name == summary["severity"])
         rows.append([title, money(own["pure_premium"]), money(own["standard_error"])])
     lines = [
         f"Pure premium {cover}, for the year after {summary['as_of']}",
-        f"{summary['policies']:,} policies in force, {summary['expected_claims']:,.0f} claims",
+        f"{summary['policies']:,} policies in force, {summary['expected_claims']:,.0f} claims"
+        + (f" above a common priority of {money(common)}" if common else ""),
         "",
         table(rows),
         "",

@@ -1,13 +1,39 @@
 """A common reporting priority: Crevecoeur, Antonio, Desmedt and Masquelein (2023), 4.2.1."""
 
+import math
+
 import polars as pl
 
 from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.ledger import CLAIM_SCHEMA, TRANSACTION_SCHEMA, Ledger, Snapshot
 from runoff.data_contracts.odm import Priority
 from runoff.data_contracts.policies import policy_rows
-from runoff.models.arrays import BoolArray
+from runoff.data_contracts.reinsurance import Treaty
+from runoff.models.arrays import BoolArray, FloatArray
 from runoff.models.development.odm.movements import priorities
+
+
+def usual_common_priority(
+    snapshot: Snapshot, own: Priority | None, treaty: Treaty | None
+) -> float | None:
+    """The lowest common priority that keeps all the business, if it lies below the layer.
+
+    Under priorities that differ, or that inflation has eroded, the claims on file are a mix of
+    sizes that the coming year will not repeat.
+    """
+    columns, days = snapshot.covariates, snapshot.claims["accident_date"]
+    highest = _restated(snapshot, own, columns, days).max()
+    policies = snapshot.policies
+    if policies is not None and (not isinstance(own, str) or own in policies.columns):
+        highest = _restated(snapshot, own, policies, policies["end_date"]).max(initial=0)
+    return float(math.ceil(highest)) if treaty and 0 < highest <= treaty.deductible else None
+
+
+def _restated(
+    snapshot: Snapshot, own: Priority | None, columns: pl.DataFrame, days: pl.Series
+) -> FloatArray:
+    """Each row's priority, from the money of its day to today's prices."""
+    return priorities(own, columns, len(days)) * snapshot.inflation.restatement(days.to_numpy())
 
 
 def above_common_priority(
@@ -55,8 +81,7 @@ def _eligible(
     claims, policies = snapshot.claims, snapshot.policies
 
     def is_low_enough(columns: pl.DataFrame, days: pl.Series) -> BoolArray:
-        restatement = snapshot.inflation.restatement(days.to_numpy())
-        return priorities(own, columns, len(days)) * restatement <= common * (1 + 1e-9)
+        return _restated(snapshot, own, columns, days) <= common * (1 + 1e-9)
 
     if policies is None or (isinstance(own, str) and own not in policies.columns):
         is_seen = is_low_enough(snapshot.covariates, claims["accident_date"])

@@ -13,7 +13,7 @@ from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.reinsurance import Treaty
 from runoff.models.portfolios import large_claims, motor
 from runoff.models.portfolios.scenarios import generate
-from runoff.models.pricing.priority import above_common_priority
+from runoff.models.pricing.priority import above_common_priority, usual_common_priority
 from runoff.tasks.portfolios import write_portfolio
 
 LAYER = Treaty(deductible=1_500_000, limit=4_000_000)
@@ -92,6 +92,8 @@ def test_a_common_priority_reports_each_claim_when_it_first_reaches_it():
     common, notes = above_common_priority(snapshot, 500, "own")
     assert common.claims.select("claim_id", "report_date").rows() == [("grows", later)]
     assert common.transactions["paid"].to_list() == [150, 10] and "1 claims" in notes[0]
+    assert usual_common_priority(snapshot, "own", Treaty(deductible=1000)) == 900
+    assert usual_common_priority(snapshot, "own", Treaty(deductible=800)) is None
     with pytest.raises(ModelError, match="No claim reaches"):
         above_common_priority(snapshot, 800, "own")
 
