@@ -18,6 +18,8 @@ Result = TypeVar("Result")
 
 # Each worker has one core, so its libraries should start no threads of their own.
 _ONE_THREAD = dict.fromkeys(("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+# loky would take the features of one date for a leak, and restart the worker again and again.
+_ENVIRONMENT = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _worker: dict[str, Any] = {}
 
 
@@ -60,7 +62,7 @@ def _until_broken(
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
     pool = ProcessPoolExecutor(
-        workers, initializer=_start, initargs=(shared, os.getpid()), env=_ONE_THREAD
+        workers, initializer=_start, initargs=(shared, os.getpid()), env=_ENVIRONMENT
     )
     running: dict[Future[Result], Job] = {}
     try:
@@ -74,7 +76,7 @@ def _until_broken(
     except BrokenProcessPool:
         unfinished += running.values()
     finally:
-        pool.shutdown(kill_workers=True)
+        pool.shutdown(kill_workers=bool(running))
 
 
 def _start(shared: Any, parent: int) -> None:

@@ -106,7 +106,7 @@ def prepare(
     # Claims that are alike read the same rows of the tables, which then stay in the cache.
     order = np.lexsort((*population.static_level[: state.height].T, state["development"]))
     rows = np.append(order, np.arange(state.height, len(population.development)))
-    population = lanes.Population(*(each[rows] for each in population))
+    population = lanes.Population._make(each[rows] for each in population)
 
     def develop(batch: engine.Batch, totals: engine.Totals) -> None:
         widest = int(np.diff(batch.starts).max())
