@@ -53,7 +53,8 @@ def enter(
             failures[window] = Trial.failed(error)
         else:
             checkpoint.save(filled)
-            return Entrant(filled, failures)
+            # In its stored form, so that a resumed run finds this run's trials under the same hash.
+            return Entrant(Recipe.model_validate_json(filled.model_dump_json()), failures)
     return Entrant(recipe, failures)
 
 

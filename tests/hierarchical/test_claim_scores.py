@@ -23,7 +23,13 @@ def snapshot():
 
 def recipe(score, *layers):
     scores = {name: {"score": score, "jump": 2, "cap": 5} for name in layers}
-    return Recipe(grid="quarter", layers=LAYERS, claim_score={"layers": scores}, diagnostics=False)
+    return Recipe(
+        name="hierarchical-glm",
+        grid="quarter",
+        layers=LAYERS,
+        claim_score={"layers": scores},
+        diagnostics=False,
+    )
 
 
 @pytest.mark.parametrize("score", ["M1", "M2", "M3"])

@@ -1,0 +1,61 @@
+"""The manual's examples, run."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+import typer
+from support import run_command
+
+from runoff.cli import app
+from runoff.data_contracts.settings import settings_from
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return [text for language, text in found if language in languages]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{path}#{anchor}"
+
+
+@each_page
+def test_settings_are_accepted_and_commands_have_their_options(page):
+    for text in blocks(page, "toml"):
+        tables = tomllib.loads(text)
+        is_whole = all(isinstance(table, dict) and "path" not in table for table in tables.values())
+        assert settings_from(tables if is_whole else {"ledger": tables})
+    for text in blocks(page, "", "sh", "bash", "console"):
+        for line in re.findall(r"^(?:\$ )?runoff (.*)", text.replace("\\\n", " "), re.MULTILINE):
+            words, command = shlex.split(line, comments=True), typer.main.get_command(app)
+            while hasattr(command, "commands"):
+                command = command.commands[words.pop(0)]
+            known = {flag for each in command.params for flag in (*each.opts, *each.secondary_opts)}
+            assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", " ".join(words))) <= known, line
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", ROOT / "docs/reserving.md"], ids=["readme", "reserving"]
+)
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_command("generate", "baseline", "--claims", 500, "--out", "ledger")
+    (example,) = blocks(page, "python")
+    names = {}
+    exec(example, names)
+    assert names["result"].mean > 0
