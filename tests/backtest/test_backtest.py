@@ -120,6 +120,7 @@ def test_a_back_test_that_scores_nothing_exits_with_status_2(ledger, tmp_path):
     assert finished.status == 2 and "No claim is on file" in finished.error
 
 
+@pytest.mark.slow
 def test_killed_half_way_and_resumed_it_gives_the_same_files(ledger, tmp_path, monkeypatch):
     arguments = ["backtest", ledger, "--from", "2018-01-31", "--to", "2019-08-31", *MODELS]
     arguments += ["--every", "month", "--untracked", "--out"]
@@ -138,6 +139,7 @@ def test_killed_half_way_and_resumed_it_gives_the_same_files(ledger, tmp_path, m
         assert path.read_bytes() == (tmp_path / "resumed" / path.name).read_bytes()
 
 
+@pytest.mark.slow
 def test_a_job_that_kills_its_process_costs_only_itself():
     done = dict(run_all(lambda bad, job: os._exit(1) if job == bad else 2 * job, 1, range(5), 2))
     assert isinstance(done.pop(1), WorkerLost) and done == {0: 0, 2: 4, 3: 6, 4: 8}

@@ -49,6 +49,7 @@ def test_rollbacks_walk_back_through_the_champions():
     assert [history(*steps[:n]).champion for n in range(9, 13)] == [3, 2, 1, None]
 
 
+@pytest.mark.slow
 def test_an_approved_recipe_is_used_until_it_is_rolled_back(book):
     write_settings(book, model={"triangle": {"tail": 1.1}})
     assert "version 1" in succeed("registry", "submit", book, "--user", "analyst")
