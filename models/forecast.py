@@ -17,6 +17,7 @@ from runoff.models.exhibit import Exhibit
 
 QUANTILES = (0.005, 0.05, 0.5, 0.75, 0.95, 0.995)
 CLAIM_STATISTICS = ("reserve_mean", "reserve_sd", "q05", "q50", "q95")
+LONGEST_RUN_OFF_YEARS = 60
 MOST_PATHS = 1_000_000
 
 
@@ -230,3 +231,16 @@ def describe(sample: FloatArray, levels: Sequence[float] = QUANTILES) -> dict[st
         "sd": float(sample.std(ddof=1)),
         "quantiles": {str(level): float(q) for level, q in zip(levels, quantiles, strict=True)},
     }
+
+
+def cut_off_notes(last: int | None, forecast: Forecast, simulation: Simulation) -> list[str]:
+    """What is left out after development period `last` or, without one, the longest run-off."""
+    if last:
+        return [f"Payments after development period {last} are not counted."]
+    still_open = 0.0 if forecast.total.open_claims is None else forecast.total.open_claims.mean()
+    if simulation.until is None and still_open >= 0.5:
+        return [
+            f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
+            "years, and their later payments are not counted."
+        ]
+    return []

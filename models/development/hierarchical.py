@@ -29,12 +29,17 @@ from runoff.models.development.triangle_test import TRIANGLE
 from runoff.models.features.grain import grid_notes, thin_segments
 from runoff.models.features.history import histories, with_history
 from runoff.models.features.panel import build_panel, feature_name, static_features
-from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.forecast import (
+    LONGEST_RUN_OFF_YEARS,
+    Forecast,
+    Future,
+    Groups,
+    Simulation,
+    cut_off_notes,
+)
 from runoff.models.simulation import engine, lanes, layered, leaves
 from runoff.models.tuning.layers import tune_layers
 from runoff.models.tuning.search import Effort, Tuning
-
-LONGEST_RUN_OFF_YEARS = 60
 
 
 def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
@@ -189,12 +194,5 @@ def _tail_notes(
             f"The oldest development on file is period {oldest} (grid: {grid}). Beyond it, claims "
             "settle and pay as they did in the oldest periods seen."
         )
-    still_open = 0.0 if result.total.open_claims is None else result.total.open_claims.mean()
-    if last:
-        notes.append(f"Payments after development period {last} are not counted.")
-    elif simulation.until is None and still_open >= 0.5:
-        notes.append(
-            f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
-            "years, and their later payments are not counted."
-        )
+    notes += cut_off_notes(last, result, simulation)
     return tuple(notes)

@@ -31,11 +31,10 @@ from runoff.models.development.aalen_johansen.rates import Rates, Shape, band_ed
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.grain import choose_grid, grid_notes
 from runoff.models.features.traits import Traits, distinct_traits
-from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.forecast import LONGEST_RUN_OFF_YEARS, Forecast, Future, Groups, Simulation
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
 
-LONGEST_RUN_OFF_YEARS = 60
 FEWEST_IN_LAST_STATE, FEWEST_CLOSING_IN_LAST_STATE = 50, 10
 FEWEST_TO_CHOOSE = 200
 MOST_CELLS = 1_000_000

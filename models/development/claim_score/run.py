@@ -18,10 +18,16 @@ from runoff.models.development.claim_score.basis import Part, claim_features
 from runoff.models.development.claim_score.history import Clock, Stream, build_history, last_ticks
 from runoff.models.development.claim_score.scores import SCORE, TALLIES
 from runoff.models.development.claim_score.tables import Fits, build_program, present_scores
-from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.forecast import (
+    LONGEST_RUN_OFF_YEARS,
+    Forecast,
+    Future,
+    Groups,
+    Simulation,
+    cut_off_notes,
+)
 from runoff.models.simulation import engine
 
-LONGEST_RUN_OFF_YEARS = 60
 PARTS: tuple[Part, ...] = ("rbns", "ibnr")
 
 
@@ -178,12 +184,5 @@ def _tail_notes(
         f"The longest that a claim on file has been open is {years:.1f} years. Beyond that, "
         "claims close by the fitted distribution and pay as the oldest did."
     ]
-    still_open = 0.0 if forecast.total.open_claims is None else forecast.total.open_claims.mean()
-    if recipe.max_development:
-        notes.append(f"Payments after development period {recipe.max_development} are not counted.")
-    elif simulation.until is None and still_open >= 0.5:
-        notes.append(
-            f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
-            "years, and their later payments are not counted."
-        )
+    notes += cut_off_notes(recipe.max_development, forecast, simulation)
     return (*forecast.notes, *notes)

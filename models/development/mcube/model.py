@@ -23,13 +23,19 @@ from runoff.models.development.mcube.program import (
     compile_program,
     make_population,
 )
-from runoff.models.development.mcube.replay import LONGEST_RUN_OFF_YEARS
 from runoff.models.development.mcube.reporting import ReportingFit, fit_reporting
 from runoff.models.development.mcube.states import paying
 from runoff.models.features import multistate
 from runoff.models.features.grain import choose_grid, grid_notes, recording_months
 from runoff.models.features.multistate import Timeline
-from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.forecast import (
+    LONGEST_RUN_OFF_YEARS,
+    Forecast,
+    Future,
+    Groups,
+    Simulation,
+    cut_off_notes,
+)
 from runoff.models.simulation import engine
 from runoff.models.simulation.multistate import FLIPS, NEVER
 
@@ -187,12 +193,5 @@ def _notes(
         )
     if settings.payments == "mean":
         notes.append("Each payment is its mixture's mean, so the ranges are too narrow.")
-    still_open = 0.0 if result.total.open_claims is None else result.total.open_claims.mean()
-    if recipe.max_development:
-        notes.append(f"Payments after development period {recipe.max_development} are not counted.")
-    elif simulation.until is None and still_open >= 0.5:
-        notes.append(
-            f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
-            "years, and their later payments are not counted."
-        )
+    notes += cut_off_notes(recipe.max_development, result, simulation)
     return tuple(notes)

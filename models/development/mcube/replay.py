@@ -15,10 +15,10 @@ from runoff.models.component import Learned
 from runoff.models.development.mcube.program import Models, Runner, compile_program, make_population
 from runoff.models.evaluation.scores import point_scores, score
 from runoff.models.features.multistate import Timeline
+from runoff.models.forecast import LONGEST_RUN_OFF_YEARS
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
 
-LONGEST_RUN_OFF_YEARS = 60
 LANES, MOST_LANES_A_ROW, PATHS = 100_000, 50, 200
 BANDS = 4
 # A band's factor has half weight with this many claims paying in it, and is held in this range.

@@ -22,7 +22,7 @@ from runoff.models.development.odm.layers import OdmLayerFit
 from runoff.models.development.odm.movements import build_movements, priorities
 from runoff.models.development.odm.recipes import FLAGS, PHASES, Spec, layers_of
 from runoff.models.features.panel import feature_name, static_features
-from runoff.models.forecast import Future, Groups, Simulation
+from runoff.models.forecast import LONGEST_RUN_OFF_YEARS, Future, Groups, Simulation
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.glm import Effects
 from runoff.models.simulation import engine
@@ -30,7 +30,6 @@ from runoff.models.simulation.streams import generator, quantile_table
 from runoff.models.simulation.trees import flatten
 
 MOST_DRAWS = 250
-LONGEST_RUN_OFF_YEARS = 60
 DYNAMIC = (*kernel.OPENING, *kernel.WITHIN)
 
 _FAMILY = {

@@ -16,11 +16,9 @@ from runoff.models.development.projection.pools import EXPOSURE_EDGES, build_poo
 from runoff.models.development.projection.states import States, build_states
 from runoff.models.development.projection.trend import damped_years
 from runoff.models.development.projection.values import ROWS_A_CHUNK, Values
-from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.forecast import LONGEST_RUN_OFF_YEARS, Forecast, Future, Groups, Simulation
 from runoff.models.simulation import engine, resampled
 from runoff.models.simulation.streams import generator
-
-LONGEST_RUN_OFF_YEARS = 60
 
 
 @dataclass(frozen=True)
