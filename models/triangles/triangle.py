@@ -70,7 +70,7 @@ class Triangle:
         """The cells of incomplete origins that are learned from: the last complete age, and later.
 
         An origin that lacks its early payments seems to grow fast, so it counts only if it grew
-        much like the complete one at that last age. An age needs enough volume too.
+        much like the complete one at that last age. It needs enough volume too.
         """
         cells = np.zeros(self.cumulative.shape, dtype=bool)
         if not self.borrows or self.complete.all() or not self.complete.any():
@@ -80,8 +80,7 @@ class Triangle:
         moves = self.incremental[:, age]
         growth = ratio(moves, self.cumulative[:, age] - moves, np.inf)
         alike = ~self.complete & (growth <= MOST_EXCESS_GROWTH * growth[first])
-        volume = np.nansum(self.cumulative[alike, age:], axis=0)
-        cells[alike, age:] = volume > LEAST_CREDIBLE * abs(self.latest[first])
+        cells[alike & (self.latest > LEAST_CREDIBLE * abs(self.latest[first])), age:] = True
         return cells
 
     @cached_property
