@@ -16,7 +16,7 @@ from runoff.models.development.mcube.covariates import levels_of
 from runoff.models.development.mcube.program import Models
 from runoff.models.development.mcube.states import CLOSED, PaymentModel, StateModel
 from runoff.models.learners.spliced import Body
-from runoff.models.simulation.multistate import DYNAMIC, FLIPS, PAYS
+from runoff.models.simulation.multistate_tables import DYNAMIC, FLIPS, PAYS
 
 Lanes = dict[str, np.ndarray]
 

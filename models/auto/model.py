@@ -14,6 +14,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.auto import blend, candidates, selection
 from runoff.models.auto.candidates import CARRIER, member_recipe, normalised
+from runoff.models.auto.prices import Trend
 from runoff.models.auto.risk import Risks, model_spread, variance_exhibit
 from runoff.models.auto.shifts import shift_warnings
 from runoff.models.component import Component, Plan
@@ -37,6 +38,7 @@ class Member(Component):
     kind = "auto-member"
 
     stored: dict[str, Any] | None = None
+    trend: Trend = Trend()
     failure: str | None = None
 
     @property
@@ -45,6 +47,10 @@ class Member(Component):
         if self.stored is None:
             raise ModelError(self.failure)
         return FittedModel.from_json(json.dumps(self.stored))
+
+    def forecast(self, snapshot: Snapshot, simulation: Simulation) -> Forecast:
+        """Its forecast, at the prices that it was fitted in."""
+        return self.model.forecast(self.trend.restate(snapshot), simulation)
 
     def parameters(self) -> dict[str, str]:
         return {"failure": self.failure} if self.failure else {"grid": str(self.model.recipe.grid)}
@@ -98,7 +104,9 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
 
 def _fit_member(recipe: Recipe, snapshot: Snapshot) -> Member:
     try:
-        return Member(stored=json.loads(fit(recipe, snapshot).to_json()))
+        trend = Trend.for_member(recipe, snapshot)
+        model = fit(recipe, trend.restate(snapshot))
+        return Member(stored=json.loads(model.to_json()), trend=trend)
     except SettingsError:
         raise
     except selection.FAILURES as error:
@@ -166,7 +174,7 @@ def _member_forecasts(
     forecasts, notes = {}, []
     for name, member in members.items():
         try:
-            forecasts[name] = member.model.forecast(snapshot, simulation)
+            forecasts[name] = member.forecast(snapshot, simulation)
         except selection.FAILURES as error:
             notes.append(f"{name} failed at this date, and was left out: {str(error).rstrip('.')}.")
     return forecasts, notes
@@ -197,7 +205,7 @@ def _without_projection(
 ) -> Forecast:
     if FALLBACK not in members or members[FALLBACK].failure:
         raise ModelError(members[CARRIER].failure)
-    result = members[FALLBACK].model.forecast(snapshot, simulation)
+    result = members[FALLBACK].forecast(snapshot, simulation)
     note = (
         f"The ledger is too thin to blend models, so this is {FALLBACK} alone, "
         "without systemic or model risk."

@@ -13,6 +13,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, ratio, sums_by
 from runoff.models.auto.candidates import member_recipe, normalised
+from runoff.models.auto.prices import Trend
 from runoff.models.component import Component, Learned
 from runoff.models.counts.catalogue import count_model
 from runoff.models.development.projection.model import projection_grid
@@ -165,7 +166,8 @@ def _past(snapshot: Snapshot, day: date) -> _Past | None:
 
 
 def _score(recipe: Recipe, name: str, past: _Past) -> Record:
-    forecast = fit(recipe, past.snapshot).forecast(past.snapshot, past.simulation)
+    then = Trend.for_member(recipe, past.snapshot).restate(past.snapshot)
+    forecast = fit(recipe, then).forecast(then, past.simulation)
     total, actual = forecast.total.reserve, float(past.paid_by_year.sum())
     if not np.isfinite(total).all():
         raise ArithmeticError("its forecast is not a finite number")

@@ -18,7 +18,8 @@ from runoff.models.features.multistate import (
     present_rows,
 )
 from runoff.models.portfolios.scenarios import generate
-from runoff.models.simulation.multistate import DYNAMIC, advance
+from runoff.models.simulation.multistate import advance
+from runoff.models.simulation.multistate_tables import DYNAMIC
 
 THIRTY_DAYS = Grid(30, "day")
 START = date(2020, 1, 1)

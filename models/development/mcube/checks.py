@@ -22,7 +22,7 @@ from runoff.models.development.mcube.states import (
 from runoff.models.features.multistate import CLOSED_TRANSITIONS, TRANSITIONS
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.tails import mean_excess
-from runoff.models.simulation.multistate import CLOCKS, DYNAMIC
+from runoff.models.simulation.multistate_tables import CLOCKS, DYNAMIC
 from runoff.models.simulation.streams import generator
 
 Record = dict[str, Any]

@@ -12,7 +12,7 @@ from runoff.models.features.multistate import PAPER_NAMES, Timeline
 from runoff.models.features.panel import feature_name
 from runoff.models.learners.binning import Binning, Ranges, learn_binning, learn_periods
 from runoff.models.learners.splits import learn_splits
-from runoff.models.simulation.multistate import DYNAMIC
+from runoff.models.simulation.multistate_tables import DYNAMIC
 
 STATIC = ("reporting_delay", "fast_report", "first_exposure", "calendar_period")
 _BOOKKEEPING = ("stay", "claim", "is_open", "paid", "transition", "current", "begins", "carried")

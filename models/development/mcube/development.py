@@ -24,7 +24,7 @@ from runoff.models.development.mcube.states import (
 )
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.multistate import TRANSITIONS, Timeline
-from runoff.models.simulation.multistate import FLIPS
+from runoff.models.simulation.multistate_tables import FLIPS
 
 NOTABLE_DRIFT = 1.25
 _TRACKED = ("correct_exits", "time_bias", "rmse", "median_absolute_error", "upper_shape")

@@ -37,7 +37,7 @@ from runoff.models.forecast import (
     cut_off_notes,
 )
 from runoff.models.simulation import engine
-from runoff.models.simulation.multistate import FLIPS, NEVER
+from runoff.models.simulation.multistate_tables import FLIPS, NEVER
 
 PAPER_GRID = Grid(30, "day")
 NOTABLE_SHARE = 0.001

@@ -18,7 +18,19 @@ from runoff.models.learners.binning import Ranges
 from runoff.models.learners.multinomial import PAIRS, Multinomial
 from runoff.models.learners.spliced import SLICES
 from runoff.models.simulation import engine, multistate
-from runoff.models.simulation.multistate import CLOCKS, COUNTS, DIRECTIONS, DYNAMIC, NEVER
+from runoff.models.simulation.multistate_tables import (
+    BLOCK,
+    CLOCKS,
+    COUNTS,
+    DIRECTIONS,
+    DYNAMIC,
+    NEVER,
+    Amounts,
+    Population,
+    Program,
+    Regressions,
+    make_scratch,
+)
 from runoff.models.simulation.streams import generator
 from runoff.models.simulation.trees import flatten
 
@@ -54,13 +66,13 @@ class Models(Learned):
 class Runner:
     """The kernel with its tables. `forced` counts the lanes that each cap made move."""
 
-    program: multistate.Program
-    population: multistate.Population
+    program: Program
+    population: Population
     forced: IntArray = field(default_factory=lambda: np.zeros(3, np.int64))
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __call__(self, batch: engine.Batch, totals: engine.Totals) -> None:
-        scratch = multistate.make_scratch(self.program, self.population)
+        scratch = make_scratch(self.program, self.population)
         rows = np.repeat(batch.rows, np.diff(batch.starts)).astype(np.uint64)
         # Path by path, so that one draw of the parameters stays in the processor's cache.
         order = np.argsort(batch.path.astype(np.uint16), kind="stable").astype(np.uint64)
@@ -71,7 +83,7 @@ class Runner:
 
 def compile_program(
     recipe: Recipe, models: Models, weight: FloatArray, unit: float, paths: int, seed: int
-) -> multistate.Program:
+) -> Program:
     """The tables of these models, with a draw of the parameters for each of the first paths."""
     settings, features = recipe.mcube, [*DYNAMIC, *models.static]
     draws = 2 * min(math.ceil(paths / 2), PAIRS) if recipe.parameter_uncertainty else 1
@@ -84,8 +96,9 @@ def compile_program(
     has_booster = np.array([each.booster is not None for each in time])
     edges, examples = _codes(models.regressions)
     timing = _regressions(time, examples, draws)
-    return multistate.Program(
+    return Program(
         edges=edges,
+        block_ends=edges[:, BLOCK - 1 :: BLOCK].copy(),
         time=timing,
         runs=_runs(timing.rows[:, :CLOCKS]),
         payment=_regressions(payment, examples, draws),
@@ -107,7 +120,7 @@ def compile_program(
 
 def make_population(
     models: Models, rows: pl.DataFrame, headroom: FloatArray, horizon: IntArray | int
-) -> multistate.Population:
+) -> Population:
     """The claims in these rows, with their covariates, `begins` and `carried`, all in one group."""
     static = models.static
 
@@ -119,7 +132,7 @@ def make_population(
                 table[:, number, static.index(name)] = first[name] + levels
         return table
 
-    return multistate.Population(
+    return Population(
         values=np.array(rows.select(pl.col(DYNAMIC).cast(pl.Float64)).to_numpy(), order="C"),
         is_open=np.array(rows["is_open"].to_numpy()),
         begins=np.array(rows["begins"].to_numpy()),
@@ -154,7 +167,7 @@ def _codes(regressions: Sequence[Multinomial]) -> tuple[FloatArray, FloatArray]:
     for name in DYNAMIC:
         binnings = (each.binnings.get(name) for each in regressions)
         merged.append(sorted({e for b in binnings if isinstance(b, Ranges) for e in b.edges}))
-    width = 2 ** max(map(len, merged[COUNTS:])).bit_length()
+    width = BLOCK**2 * (max(map(len, merged[COUNTS:])) // BLOCK**2 + 1)
     highest = max(max(each, default=0) for each in merged[:COUNTS])
     examples = np.full((len(DYNAMIC), max(width, int(highest) + 2)), np.inf)
     examples[:COUNTS] = np.arange(examples.shape[1])
@@ -171,9 +184,7 @@ def _runs(rows: IntArray) -> IntArray:
     return np.ascontiguousarray(last + 1 - code, dtype=np.int32)
 
 
-def _regressions(
-    states: Sequence[StateModel], examples: FloatArray, draws: int
-) -> multistate.Regressions:
+def _regressions(states: Sequence[StateModel], examples: FloatArray, draws: int) -> Regressions:
     regressions, is_time = [each.regression for each in states], isinstance(states[0], TimeModel)
     rows = np.zeros((len(states), *examples.shape), np.uint32)
     intercepts = np.full((len(states), DIRECTIONS if is_time else _width(states)), -np.inf)
@@ -196,23 +207,23 @@ def _regressions(
     table = np.concatenate(effects)
     if is_time:
         table, intercepts = np.exp(np.clip(table, -30, 30)), np.exp(intercepts)
-    return multistate.Regressions(
+    return Regressions(
         rows,
         table.astype(np.float32),
         np.concatenate(errors, axis=1).astype(np.float32, order="C"),
-        intercepts,
-        intercept_errors,
+        intercepts.astype(np.float64 if is_time else np.float32),
+        intercept_errors.astype(np.float32),
     )
 
 
 def _width(states: Sequence[StateModel]) -> int:
     """Room for any model's bins, in a whole number of vector registers."""
-    return 8 * math.ceil(max(len(each.regression.classes) for each in states) / 8)
+    return BLOCK * math.ceil(max(len(each.regression.classes) for each in states) / BLOCK)
 
 
 def _amounts(
     states: Sequence[PaymentModel], draws: int, max_shape: float, rng: np.random.Generator
-) -> multistate.Amounts:
+) -> Amounts:
     bins = np.array([len(each.regression.classes) for each in states], np.int64)
     shape = len(states), _width(states)
     basis, side = np.zeros((shape[0], DIRECTIONS, shape[1])), np.zeros(shape, np.int64)
@@ -232,4 +243,4 @@ def _amounts(
                 side[number, place] = sign
                 tails[:, number, (sign + 1) // 2].T[:] = np.full(draws, tail.threshold), scale, form
                 means[:, number, place] = sign * (tail.threshold + scale / (1 - form))
-    return multistate.Amounts(bins, basis, side, slices, means, tails)
+    return Amounts(bins, basis.astype(np.float32), side, slices.astype(np.float32), means, tails)

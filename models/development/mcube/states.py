@@ -16,7 +16,7 @@ from runoff.models.learners.boosting import Booster, HeldOut, fit_booster
 from runoff.models.learners.multinomial import Multinomial, fit_multinomial
 from runoff.models.learners.spliced import MOST_WITHOUT_TAIL, Spliced, fit_spliced
 from runoff.models.learners.splits import size_classes
-from runoff.models.simulation.multistate import DIRECTIONS, FLIPS, PAYS
+from runoff.models.simulation.multistate_tables import DIRECTIONS, FLIPS, PAYS
 
 CLOSED = "closed"
 ROWS_A_PARAMETER = 5

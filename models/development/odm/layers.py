@@ -31,7 +31,10 @@ from runoff.models.learners.glm import PRIOR_OBSERVATIONS, Effects, fit_glm
 from runoff.models.learners.scoring import Term
 
 # The state that an amount's dispersion may depend on, as far as its mean does.
-DISPERSION_STATE = {"settlement", "reserve", "paid_share", "reserve_used", "major_increase"}
+DISPERSION_STATE = {
+    *("settlement", "reserve", "paid_share", "reserve_used", "major_increase"),
+    *("development", "reporting_delay"),
+}
 # A state in which amounts hardly vary must not decide the effects that it shares with the others.
 LEAST_RELATIVE_DISPERSION = 0.1
 # Amounts on claims with next to no reserve are relative to this quantile of the reserves.

@@ -1,0 +1,53 @@
+"""The projection's trend in prices, lent to the members that learn none of their own."""
+
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import polars as pl
+
+from runoff.data_contracts.grid import DAYS_A_YEAR
+from runoff.data_contracts.inflation import Inflation
+from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.recipe import Recipe
+from runoff.models.component import Learned
+from runoff.models.development.projection.model import projection_grid
+from runoff.models.development.projection.states import build_states
+from runoff.models.development.projection.trend import damped_years, learn_trend
+
+# Triangles carry past inflation in their factors, and `odm` in the case reserves.
+LEVEL_PRICES = ("hierarchical-glm", "hierarchical-gbm", "claim-score")
+YEARS_BACK, YEARS_AHEAD = 100, 30
+
+
+class Trend(Learned):
+    """A yearly force of inflation. One that was learned fades in the future."""
+
+    force: float = 0.0
+    fades: bool = True
+
+    @classmethod
+    def for_member(cls, recipe: Recipe, snapshot: Snapshot) -> "Trend":
+        """No trend for a member that needs none, or where the settings give the inflation."""
+        if recipe.name not in LEVEL_PRICES or snapshot.inflation != Inflation():
+            return cls()
+        if recipe.projection.trend is not None:
+            return cls(force=np.log1p(recipe.projection.trend), fades=False)
+        grid = projection_grid(recipe, snapshot)
+        return cls(force=learn_trend(build_states(snapshot, grid, recipe.max_development, None))[0])
+
+    def restate(self, snapshot: Snapshot) -> Snapshot:
+        """The snapshot with this trend as its price index and its future rates."""
+        if not self.force or snapshot.inflation != Inflation():
+            return snapshot
+        start = snapshot.as_of - timedelta(YEARS_BACK * DAYS_A_YEAR)
+        years = np.arange(YEARS_AHEAD + 1.0)
+        inflation = Inflation(
+            ((start, float(np.exp(-YEARS_BACK * self.force))), (snapshot.as_of, 1.0)),
+            tuple(np.expm1(self.force * np.diff(damped_years(years) if self.fades else years))),
+        )
+        rows = snapshot.transactions
+        restated = pl.col("paid") * inflation.restatement(rows["date"].to_numpy())
+        return replace(
+            snapshot, inflation=inflation, transactions=rows.with_columns(restated=restated)
+        )
