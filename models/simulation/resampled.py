@@ -1,7 +1,9 @@
 """The kernel of `projection`: a claim steps as comparable claims once did, in proportion.
 
 A step is drawn from a pool of past steps. It says what share of the claim's scale is paid, what
-the scale becomes, and whether the claim is then open.
+the scale becomes, and whether the claim is then open. Steps in proportion would compound without
+bound, so what a scale gains beyond the large ones on file is parked: it is paid along with the
+rest, but no longer revised. That keeps the mean.
 """
 
 from typing import NamedTuple
@@ -26,6 +28,7 @@ class Pools(NamedTuple):
     of_closed: IntArray  # by periods closed; a claim closed for longer no longer moves
     scale_edges: FloatArray
     longest: int
+    largest_scale: float
 
 
 class Starts(NamedTuple):
@@ -62,6 +65,7 @@ def develop(pools: Pools, starts: Starts, factors: Factors, batch: Batch, totals
             amount = starts.amount[row] * factors.level[starts.risk_class[row], path]
             scale, closed, pool = starts.scale[row], starts.time_closed[row], starts.first_pool[row]
             period, development, total = starts.first_period[row], starts.development[row], 0.0
+            most, parked = max(pools.largest_scale, scale), 0.0
             while (
                 period < periods and development <= pools.longest and closed < len(pools.of_closed)
             ):
@@ -79,8 +83,14 @@ def develop(pools: Pools, starts: Starts, factors: Factors, batch: Batch, totals
                     step[NEXT_STATUS],
                 )
                 closed = 0 if status == IS_OPEN else 1 if status == HAS_MOVED else closed + 1
+                if parked:
+                    out = max(paid, 0.0)
+                    share = 1.0 if closed or scale <= 0 else out / (out + scale)
+                    paid, parked = paid + share * parked, (1 - share) * parked
+                if closed == 0 and scale > most:
+                    scale, parked = most, parked + scale - most
                 if development == pools.longest and closed == 0:
-                    paid += scale  # Its value was learned as what is paid by then.
+                    paid += scale + parked  # Its value was learned as what is paid by then.
                 if paid != 0:
                     booked = min(
                         np.rint(paid * amount * factors.price[period, path]), headroom - total

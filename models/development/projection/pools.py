@@ -17,6 +17,7 @@ from runoff.models.simulation.resampled import HAS_MOVED, IS_OPEN, LIES_STILL, S
 FEWEST_STEPS = 150
 CLOSED_ROUNDS = 40
 SCALE_QUANTILES = (0.15, 0.35, 0.55, 0.75, 0.9)
+LARGEST_QUANTILE = 0.99
 EXPOSURE_EDGES = (1 / 3, 2 / 3)
 
 
@@ -109,7 +110,12 @@ def build_pools(
     pools += [steps.pool(closed[own == each], balanced=False) for each in seen]
     by_development = ages.levels(np.arange(2 + int(max(ages.edges, default=0))))
     return Pools(
-        np.array(pools), of_open[by_development], of_closed, edges, fit.design.longest or 2**62
+        np.array(pools),
+        of_open[by_development],
+        of_closed,
+        edges,
+        fit.design.longest or 2**62,
+        float(np.quantile(scale[later], LARGEST_QUANTILE)),
     )
 
 
