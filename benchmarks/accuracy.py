@@ -76,6 +76,17 @@ def outside(cases: list[Case], options: argparse.Namespace) -> Results:
     )
 
 
+def generated(options: argparse.Namespace) -> Results:
+    """Each scenario has seeds of its own: those with the same seed would share much luck."""
+    paying = [name for name in SCENARIOS if generate(name, FEWEST_CLAIMS).transactions.height]
+    trials = []
+    for number, name in enumerate(paying):
+        sizes = options.portfolios, options.claims, options.paths, options.seed + 100 * number
+        design = Design((name,), tuple(options.models), *sizes, open_claims=False)
+        trials += score_portfolios(design, options.workers)[0].trials
+    return Results(trials)
+
+
 def show(title: str, results: Results) -> None:
     claims = {row["model"]: row for row in results.claim_summary.to_dicts()}
 
@@ -134,13 +145,7 @@ def main() -> None:
         if part in options.parts:
             show(part, outside(cases, options))
     if "generated" in options.parts:
-        paying = tuple(
-            name for name in SCENARIOS if generate(name, FEWEST_CLAIMS).transactions.height
-        )
-        sizes = options.portfolios, options.claims, options.paths, options.seed
-        results, _ = score_portfolios(
-            Design(paying, tuple(options.models), *sizes, open_claims=False), options.workers
-        )
+        results = generated(options)
         show("generated", results)
         if options.plot:
             options.plot.write_text(charts.svg(calibration_figure(results)), encoding="utf-8")

@@ -6,7 +6,7 @@ from runoff.data_contracts.auto import AutoOptions
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
-from runoff.models.catalogue import MODELS, TRIANGLE_MODELS
+from runoff.models.catalogue import MODELS
 from runoff.models.counts.catalogue import COUNT_MODELS
 
 CARRIER = "projection"
@@ -60,11 +60,6 @@ def check_members(options: AutoOptions) -> None:
     ):
         if name not in known:
             raise SettingsError(f'[model.auto]: there is no model "{name}". {suggest(name, known)}')
-
-
-def is_triangle(name: str) -> bool:
-    """Whether this member speaks of accident years only."""
-    return name in TRIANGLE_MODELS or name == INCURRED
 
 
 def member_recipe(recipe: Recipe, name: str) -> Recipe:

@@ -1,8 +1,6 @@
 """What each covariate does to a layer: its importance, and the partial dependence on it."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -12,7 +10,8 @@ from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
 from runoff.models.development.samples import Sample
 from runoff.models.exhibit import Exhibit, Plot, Series
-from runoff.models.learners.binning import YES_OR_NO, Binning, Categories
+from runoff.models.learners.binning import YES_OR_NO, Categories
+from runoff.models.learners.level_names import level_names
 
 Predict = Callable[[Mapping[str, IntArray]], FloatArray]
 
@@ -58,33 +57,6 @@ def measure_effects(
             )
         )
     return tuple(sorted(effects, key=lambda effect: -effect.rise))
-
-
-def level_names(binning: Binning) -> list[str]:
-    """A short name for each level."""
-    if isinstance(binning, Categories):
-        return [*("(empty)" if name is None else name for name in binning.names), "(other)"]
-    if binning == YES_OR_NO:
-        names = ["no", "yes"]
-    elif not binning.edges:
-        names = ["all"]
-    else:
-        digits = 0
-        while len({_rounded(edge, digits) for edge in binning.edges}) < len(binning.edges):
-            digits += 1
-        texts = [_rounded(edge, digits) for edge in binning.edges]
-        names = [f"\N{LESS-THAN OR EQUAL TO} {texts[0]}"]
-        for (low, high), (start, end) in zip(pairwise(binning.edges), pairwise(texts), strict=True):
-            names.append(end if high - low == 1 and high % 1 == 0 else f"{start} to {end}")
-        names.append(f"> {texts[-1]}")
-    return names + ["(empty)"] * binning.has_gaps
-
-
-def _rounded(value: float, further: int) -> str:
-    """To three significant digits, or to a whole number, and `further` digits beyond."""
-    digits = max(2 - math.floor(math.log10(abs(value) or 1)), 0) + further
-    text = f"{value:,.{digits}f}"
-    return text.rstrip("0").rstrip(".") if digits else text
 
 
 def effects_exhibit(layer: Layer, effects: Sequence[Effect]) -> Exhibit:

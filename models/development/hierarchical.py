@@ -165,15 +165,13 @@ def _population(
         [layout.at_reporting.get(name, 0.0) for name in layout.history], (claims.height, 1)
     )
     history[: state.height] = state.select(layout.history).cast(pl.Float64).to_numpy()
-    # The ceiling where there is no limit keeps whole numbers of units exact in a float.
-    headroom = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).clip(0, 2**52 * unit)
     segment, year = groups.locate(claims)
     return lanes.Population(
         first_period=np.maximum(report_period - 1, 0),
         development=np.maximum(2 - report_period, 1),
         history=history,
         static_level=levels,
-        headroom=headroom.to_numpy().copy(),
+        headroom=engine.headroom(claims, unit),
         segment=segment,
         year=year,
     )

@@ -21,6 +21,7 @@ from runoff.models.development.defaults import (
     settles,
     with_layers,
 )
+from runoff.models.development.learnable import require_closings, require_payments
 from runoff.models.features.grain import choose_grid
 from runoff.models.features.history import histories, with_history
 from runoff.models.features.outcomes import outcomes_of, previous_name
@@ -29,8 +30,8 @@ from runoff.models.learners.binning import (
     YES_OR_NO,
     Binning,
     Ranges,
-    learn_amounts,
     learn_binning,
+    learn_history,
     learn_periods,
 )
 from runoff.models.learners.splits import learn_splits, size_classes
@@ -146,7 +147,11 @@ def build_training(
             binnings[name] = learn_binning(static[name], _groups(name, grid, name in for_trees))
             levels[name] = binnings[name].levels(static[name])[claim]
         else:
-            binnings[name] = given.get(name) or _bin_dynamic(name, past[name], phases["open"])
+            binnings[name] = given.get(name) or (
+                learn_binning(past[name], groups=12)
+                if name == "calendar_period"
+                else learn_history(past[name], phases["open"])
+            )
             levels[name] = binnings[name].levels(past[name])
 
     if recipe.binning == "effects":
@@ -174,11 +179,7 @@ def shift_weights(ages: IntArray, cap: float = 10.0) -> FloatArray:
 
 
 def _check_outcomes(layers: Sequence[Layer], outcomes: Mapping[str, FloatArray]) -> None:
-    if not outcomes["payment"].any():
-        raise ModelError(
-            "No payment is on file by the valuation date, so there is nothing to learn amounts "
-            "from. Choose a later date, or check the mapping of paid amounts in [ledger.columns]."
-        )
+    require_payments(outcomes["payment"].any())
     for layer in layers:
         outcome, where = outcomes[layer.name], f'[model] layer "{layer.name}"'
         if layer.distribution == "poisson" and outcome.max() > LARGEST_COUNT:
@@ -202,12 +203,7 @@ def _phases(
     if not settles(recipe):
         # As in a triangle, the newest claims' first period tells how their later ones will go.
         return {"new": is_open, "open": is_open}, ()
-    if not settled[is_open].any() and recipe.max_development is None:
-        raise ModelError(
-            "No claim has closed by the valuation date, so the model cannot tell when claims "
-            "stop paying. Map close_date or status in [ledger.columns], set max_development in "
-            '[model], or use a triangle method such as --model "chain-ladder".'
-        )
+    require_closings(settled[is_open].any(), recipe)
     new, later = is_open & (development == 1), is_open & (development > 1)
     notes = []
     if later.sum() < FEWEST_ROWS or (settled[new].any() and not settled[later].any()):
@@ -241,13 +237,3 @@ def _bin_by_effect(
     numbers = values.cast(pl.Float64, strict=False).to_numpy()[is_open]
     control = learn_periods(development).levels(development)
     return learn_splits(numbers, outcome, control, recipe.mcube)
-
-
-def _bin_dynamic(name: str, values: pl.Series, is_open: BoolArray) -> Binning:
-    if values.dtype == pl.Boolean:
-        return YES_OR_NO
-    if name == "calendar_period":
-        return learn_binning(values, groups=12)
-    if values.dtype.is_float():
-        return learn_amounts(values.to_numpy()[is_open])
-    return learn_periods(values.to_numpy())

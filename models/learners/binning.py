@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.arrays import BoolArray, FloatArray, IntArray
 from runoff.models.component import Learned
 
 FEWEST_A_LEVEL = 20
@@ -91,6 +91,15 @@ def learn_periods(values: IntArray) -> Ranges:
         edges.append(float(edge))
         edge += max(1, edge // 4)
     return Ranges(edges=tuple(edges))
+
+
+def learn_history(values: pl.Series, is_open: BoolArray) -> Ranges:
+    """Levels for a feature that moves: a flag, an amount on the open rows, or a count."""
+    if values.dtype == pl.Boolean:
+        return YES_OR_NO
+    if values.dtype.is_float():
+        return learn_amounts(values.to_numpy()[is_open])
+    return learn_periods(values.to_numpy())
 
 
 def _edges(values: FloatArray, quantiles: FloatArray) -> tuple[float, ...]:

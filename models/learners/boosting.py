@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from scipy import special
 
 from runoff.data_contracts.boosting import Boosting
 from runoff.models.arrays import FloatArray, sums_by
@@ -172,15 +171,6 @@ def _scoring(family: Family, outcome: FloatArray) -> Derivatives:
         return (mean - outcome, mean) if family == "poisson" else (1 - outcome / mean, np.ones(1))
 
     return derivatives
-
-
-def mean_of(family: Family, margin: FloatArray) -> FloatArray:
-    """The mean at these margins. For a multinomial, each class's probability."""
-    if family == "multinomial":
-        return special.softmax(margin, axis=-1)
-    if family == "bernoulli":
-        return special.expit(margin)
-    return margin if family == "gaussian" else np.exp(margin)
 
 
 def _single(features: FloatArray) -> FloatArray:

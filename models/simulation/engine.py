@@ -75,6 +75,15 @@ def unit_for(largest_amount: float) -> float:
     return 2.0 ** (math.ceil(math.log2(max(largest_amount, 1e-9))) - 32)
 
 
+def headroom(claims: pl.DataFrame, unit: float) -> FloatArray:
+    """What each claim may still be paid under its limit.
+
+    The ceiling where there is no limit keeps whole numbers of units exact in a float.
+    """
+    room = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).to_numpy()
+    return np.clip(room, 0, 2**52 * unit)
+
+
 def available_cores() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -95,17 +95,6 @@ def replicate(
     return Replicates(latest, factors, dispersion)
 
 
-def bootstrap_means(
-    triangle: Triangle, paths: int, rng: np.random.Generator
-) -> tuple[FloatArray, float]:
-    """Expected future movements (paths by origins by ages), and the dispersion around them.
-
-    For a large triangle, `replicate` holds the same in far less memory.
-    """
-    drawn = replicate(triangle, paths, rng)
-    return develop(triangle, drawn.latest, drawn.factors[:, None]), drawn.dispersion
-
-
 def odp_bootstrap(triangle: Triangle, pattern: Pattern) -> Projection:
     """The chain ladder, with the bootstrap's parameter error and gamma process error."""
 

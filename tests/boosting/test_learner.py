@@ -5,11 +5,20 @@ import pytest
 from scipy import special
 
 from runoff.data_contracts.boosting import Boosting
-from runoff.models.learners.boosting import Booster, HeldOut, fit_booster, mean_of
+from runoff.models.learners.boosting import Booster, HeldOut, fit_booster
 from runoff.models.simulation import trees
 
 SETTINGS = Boosting(trees=30, learning_rate=0.3, depth=4, min_rows=20)
 FAMILIES = ["bernoulli", "gamma", "poisson", "gaussian", "multinomial"]
+
+
+def mean_of(family, margin):
+    """The mean at these margins. For a multinomial, each class's probability."""
+    if family == "multinomial":
+        return special.softmax(margin, axis=-1)
+    if family == "bernoulli":
+        return special.expit(margin)
+    return margin if family == "gaussian" else np.exp(margin)
 
 
 def sample(family, rows=4000, seed=0):

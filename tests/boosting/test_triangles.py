@@ -13,11 +13,12 @@ from support import generated_snapshot, ledger_of
 
 from runoff.data_contracts.grid import YEAR
 from runoff.data_contracts.recipe import Recipe
-from runoff.models.development.effects import level_names, measure_effects
+from runoff.models.development.effects import measure_effects
 from runoff.models.development.samples import Sample
 from runoff.models.development.triangle_test import against_triangle
 from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Categories, Ranges
+from runoff.models.learners.level_names import level_names
 from runoff.models.model import fit
 from runoff.models.triangles.build import from_snapshot
 from runoff.models.triangles.chain_ladder import project

@@ -6,9 +6,9 @@ import pytest
 
 from runoff.data_contracts.grid import QUARTER, YEAR
 from runoff.models.forecast import Groups
-from runoff.models.triangles.bootstrap import bootstrap_means
+from runoff.models.triangles.bootstrap import replicate
 from runoff.models.triangles.build import from_snapshot
-from runoff.models.triangles.chain_ladder import development_factors, yearly_chain_ladder
+from runoff.models.triangles.chain_ladder import develop, development_factors, yearly_chain_ladder
 
 
 @pytest.mark.parametrize("day", [date(2020, 12, 31), date(2020, 2, 29), date(2019, 6, 15)], ids=str)
@@ -17,7 +17,9 @@ def test_the_yearly_chain_ladder_is_within_two_errors_of_what_was_paid_later(ste
     later = rows.filter((rows["date"] > day) & (rows["accident_date"] <= day))
     snapshot = steady.as_of(day)
     reserve = yearly_chain_ladder(snapshot)
-    means, _ = bootstrap_means(from_snapshot(snapshot, YEAR), 500, np.random.default_rng(0))
+    triangle = from_snapshot(snapshot, YEAR)
+    drawn = replicate(triangle, 500, np.random.default_rng(0))
+    means = develop(triangle, drawn.latest, drawn.factors[:, None])
     assert reserve.shape == (2, day.year - 2010)
     assert abs(reserve.sum() - later["paid"].sum()) < 2 * means.sum(axis=(1, 2)).std()
 

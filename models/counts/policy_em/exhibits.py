@@ -7,19 +7,11 @@ import polars as pl
 
 from runoff.models.counts.policy_em.book import DELAY, PERIOD
 from runoff.models.exhibit import Exhibit, Plot, Series
-from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.glm import Effects
+from runoff.models.learners.level_names import level_names
 
 NORMAL_95 = 1.96
 MOST_PLOTS = 9
-
-
-def level_names(binning: Binning) -> list[str]:
-    """A name for each level."""
-    if not isinstance(binning, Ranges):
-        return [*("(empty)" if name is None else name for name in binning.names), "(other)"]
-    last = f"over {binning.edges[-1]:,.6g}" if binning.edges else "any"
-    return [*(f"to {edge:,.6g}" for edge in binning.edges), last, *["(empty)"] * binning.has_gaps]
 
 
 def relativities(

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import ModelError, SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
@@ -28,10 +28,18 @@ from runoff.models.development.aalen_johansen.groups import (
 )
 from runoff.models.development.aalen_johansen.history import Steps, build_history
 from runoff.models.development.aalen_johansen.rates import Rates, Shape, band_edges, estimate_rates
+from runoff.models.development.learnable import require_closings, require_payments
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.grain import choose_grid, grid_notes
 from runoff.models.features.traits import Traits, distinct_traits
-from runoff.models.forecast import LONGEST_RUN_OFF_YEARS, Forecast, Future, Groups, Simulation
+from runoff.models.forecast import (
+    LONGEST_RUN_OFF_YEARS,
+    Forecast,
+    Future,
+    Groups,
+    Simulation,
+    cut_off_notes,
+)
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
 
@@ -84,7 +92,8 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
     settings = recipe.aalen_johansen
     steps = build_history(snapshot, grid, recipe.max_development)[0]
-    _check_learnable(steps, recipe)
+    require_payments((steps.end > steps.start).any())
+    require_closings(steps.closes.any(), recipe)
     traits = claim_traits(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)
     axes = _axes(recipe, traits)
     deepest = _most_states(steps, recipe)
@@ -134,20 +143,6 @@ def _fit(
         largest_closed=steps.end[steps.closes].max(initial=0),
         tried=tried,
     )
-
-
-def _check_learnable(steps: Steps, recipe: Recipe) -> None:
-    if not (steps.end > steps.start).any():
-        raise ModelError(
-            "No payment is on file by the valuation date, so the model's clock has not started. "
-            "Choose a later date, or check the mapping of paid amounts in [ledger.columns]."
-        )
-    if not (steps.closes.any() or recipe.max_development):
-        raise ModelError(
-            "No claim has closed by the valuation date, so no claim's cost is known. Map "
-            "close_date or status in [ledger.columns], set max_development in [model], or use a "
-            'triangle method such as --model "chain-ladder".'
-        )
 
 
 def _axes(recipe: Recipe, traits: Traits) -> dict[str, Axis]:
@@ -245,9 +240,7 @@ def _notes(
     recipe: Recipe, fit: Transitions, state: pl.DataFrame, result: Forecast, simulation: Simulation
 ) -> list[str]:
     notes = []
-    if recipe.max_development:
-        notes.append(f"Payments after development period {recipe.max_development} are not counted.")
-    else:
+    if not recipe.max_development:
         notes.append(
             f"From development period {fit.rates.states - 1} on (grid: {recipe.grid}), claims of "
             "all ages pay and close alike."
@@ -258,10 +251,4 @@ def _notes(
             f"Open claims that have paid more than the largest closed one: {beyond.height:,}. "
             "They go on at the rates of the largest claims seen."
         )
-    still_open = 0.0 if result.total.open_claims is None else result.total.open_claims.mean()
-    if not recipe.max_development and simulation.until is None and still_open >= 0.5:
-        notes.append(
-            f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
-            "years, and their later payments are not counted."
-        )
-    return notes
+    return notes + cut_off_notes(recipe.max_development, result, simulation)

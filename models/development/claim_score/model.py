@@ -6,7 +6,7 @@ from functools import partial
 from typing import cast
 
 from runoff.data_contracts.claim_score import ClaimScoreOptions
-from runoff.data_contracts.errors import ModelError, suggest
+from runoff.data_contracts.errors import suggest
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
@@ -30,6 +30,7 @@ from runoff.models.development.claim_score.history import (
 from runoff.models.development.claim_score.payments import PaymentFit, fit_payments
 from runoff.models.development.claim_score.run import run
 from runoff.models.development.claim_score.tables import Fits
+from runoff.models.development.learnable import require_closings, require_payments
 from runoff.models.features.grain import choose_grid, grid_notes
 from runoff.models.forecast import Forecast, Simulation
 
@@ -47,7 +48,8 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     types = [stream.name for stream in streams if stream.is_scored]
     bases = _bases(recipe, snapshot)
     closures = [Closures.of(history, basis) for basis in bases]
-    _check_there_is_enough(recipe, any(not each.is_recovery for each in streams), closures[0].count)
+    require_payments(any(not each.is_recovery for each in streams))
+    require_closings(closures[0].count, recipe)
 
     frequencies = [
         _chosen(
@@ -107,20 +109,6 @@ def _bases(recipe: Recipe, snapshot: Snapshot) -> list[Basis]:
     if set(unknown) != set(known):
         names["ibnr"] = unknown
     return [Basis.learn(part, each, features, recipe.shrinkage) for part, each in names.items()]
-
-
-def _check_there_is_enough(recipe: Recipe, has_payments: bool, closures: int) -> None:
-    if not has_payments:
-        raise ModelError(
-            "No payment is on file by the valuation date, so there is nothing to learn amounts "
-            "from. Choose a later date, or check the mapping of paid amounts in [ledger.columns]."
-        )
-    if not closures and recipe.max_development is None:
-        raise ModelError(
-            "No claim has closed by the valuation date, so the model cannot tell when claims "
-            "stop paying. Map close_date or status in [ledger.columns], set max_development in "
-            '[model], or use a triangle method such as --model "chain-ladder".'
-        )
 
 
 def _unused_types(options: ClaimScoreOptions, streams: Sequence[Stream]) -> list[str]:

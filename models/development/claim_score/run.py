@@ -62,7 +62,6 @@ class _Setting:
     ) -> kernel.Population:
         """These claims as they are on being reported."""
         reported, rows = claims["report_date"].to_numpy(), claims.height
-        room = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).to_numpy()
         segment, year = self.groups.locate(claims)
         return kernel.Population(
             start=np.maximum(self.clock.ticks(self.snapshot, reported), 1),
@@ -72,8 +71,7 @@ class _Setting:
             tallies=np.zeros((rows, len(fits.payments), len(TALLIES))),
             seen_ticks=np.zeros(rows, np.int64),
             seen_payments=np.zeros((rows, len(fits.payments)), np.int64),
-            # The ceiling where there is no limit keeps whole numbers of units exact in a float.
-            headroom=np.floor(np.clip(room / self.unit, 0, 2.0**52)),
+            headroom=np.floor(engine.headroom(claims, self.unit) / self.unit),
             segment=segment,
             year=year,
         )

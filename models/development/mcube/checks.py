@@ -1,6 +1,6 @@
 """Tables that judge the state models: cross-validation, P-P, mean excess, partial dependence."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,7 +20,7 @@ from runoff.models.development.mcube.states import (
     fold_of,
 )
 from runoff.models.features.multistate import CLOSED_TRANSITIONS, TRANSITIONS
-from runoff.models.learners.binning import Binning, Ranges
+from runoff.models.learners.level_names import level_names
 from runoff.models.learners.tails import mean_excess
 from runoff.models.simulation.multistate_tables import CLOCKS, DYNAMIC
 from runoff.models.simulation.streams import generator
@@ -146,12 +146,3 @@ def _outputs(model: StateModel) -> Mapping[str, FloatArray]:
         return outputs | ({"upper tail": np.eye(len(means))[-1]} if spliced.upper else {})
     names = CLOSED_TRANSITIONS if model.name == CLOSED else TRANSITIONS
     return {names[code]: np.eye(len(names))[code] for code in model.regression.classes if code}
-
-
-def level_names(binning: Binning) -> Sequence[str]:
-    """A label for each level."""
-    if not isinstance(binning, Ranges):
-        return [*("(gap)" if name is None else name for name in binning.names), "(other)"]
-    edges = [f"{edge:,.0f}" if abs(edge) >= 1000 else f"{edge:.4g}" for edge in binning.edges]
-    last = f"> {edges[-1]}" if edges else "(any)"
-    return [*(f"\N{LESS-THAN OR EQUAL TO} {e}" for e in edges), last, *["(gap)"] * binning.has_gaps]

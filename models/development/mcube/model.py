@@ -140,7 +140,7 @@ def prepare(
     claims = pl.concat([snapshot.claims[reported["claim"]].select(new.columns), new])
     largest = float(np.abs(snapshot.transactions["restated"].to_numpy()).max(initial=0))
     unit = engine.unit_for(largest * future.weight.max())
-    headroom = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).to_numpy() / unit
+    headroom = engine.headroom(claims, unit) / unit
     # Every future period takes the level of the latest one seen.
     rows = rows.with_columns(calendar_period=pl.lit(NEVER))
     weight = future.weight * development.balance.factors(len(future.weight))

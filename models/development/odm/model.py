@@ -21,7 +21,7 @@ from runoff.models.development.odm.recipes import MIN_MOVEMENT, Spec, layers_of
 from runoff.models.development.odm.training import Training, build_training
 from runoff.models.features.grain import choose_grid, grid_notes
 from runoff.models.features.panel import feature_name
-from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.forecast import Forecast, Future, Groups, Simulation, cut_off_notes
 from runoff.models.simulation import engine
 
 
@@ -94,19 +94,8 @@ def forecast(
             for part in ("rbns", "ibnr")
         }
         exhibits = (*forecast_exhibits(snapshot, result, changes, simulation.treaty), *exhibits)
-    return replace(result, notes=_tail_notes(recipe, result, simulation), exhibits=exhibits)
-
-
-def _tail_notes(recipe: Recipe, result: Forecast, simulation: Simulation) -> tuple[str, ...]:
-    if recipe.max_development:
-        return (f"Payments after development period {recipe.max_development} are not counted.",)
-    still_open = 0.0 if result.total.open_claims is None else result.total.open_claims.mean()
-    if simulation.until or still_open < 0.5:
-        return ()
-    return (
-        f"On average {still_open:,.1f} claims have not settled within "
-        f"{program.LONGEST_RUN_OFF_YEARS} years, and what they pay after that is not counted.",
-    )
+    notes = tuple(cut_off_notes(recipe.max_development, result, simulation))
+    return replace(result, notes=notes, exhibits=exhibits)
 
 
 def feedback_factors(components: Mapping[str, Component]) -> tuple[float, float]:

@@ -187,8 +187,6 @@ def build_population(
                     "Add the column, or fit the model again."
                 )
             values[:, column] = binning.levels(static[name])
-    # The ceiling where there is no limit keeps whole numbers of units exact in a float.
-    headroom = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).clip(0, 2**52 * unit)
     segment, year = Groups.of(snapshot).locate(claims)
     return kernel.Population(
         first_period=np.maximum(static["report_period"].to_numpy() - 1, 0),
@@ -197,7 +195,7 @@ def build_population(
         feedback=np.repeat(np.array(feedback, float), (state.height, kinds.height)),
         paid_to_date=claims["paid_to_date"].to_numpy().copy(),
         case_reserve=claims["case_reserve"].to_numpy().copy(),
-        headroom=headroom.to_numpy().copy(),
+        headroom=engine.headroom(claims, unit),
         segment=segment,
         year=year,
     )

@@ -6,22 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
+from runoff.models.development.learnable import require_closings, require_payments
 from runoff.models.development.odm import kernel
 from runoff.models.development.odm.movements import build_movements, priorities, with_outcomes
 from runoff.models.development.odm.recipes import Phase, Spec
 from runoff.models.features.panel import static_features
 from runoff.models.learners.binning import (
-    YES_OR_NO,
     Binning,
     Ranges,
-    learn_amounts,
     learn_binning,
-    learn_periods,
+    learn_history,
 )
 
 FEWEST_ROWS = 30
@@ -72,7 +70,8 @@ def build_training(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Training:
     priority = priorities(recipe.odm.priority, snapshot.covariates, claims.height)
     priority = priority * snapshot.inflation.restatement(claims["report_date"].to_numpy())
     past = with_outcomes(past, priority, least)
-    _check_learnable(recipe, past)
+    require_payments(past["payment"].any())
+    require_closings(past["settlement"].any(), recipe)
 
     time_closed, first = past["time_closed"].to_numpy(), past["development"].to_numpy() == 1
     is_open, settles = time_closed == 0, past["settlement"].to_numpy()
@@ -95,7 +94,8 @@ def build_training(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Training:
     }
 
     binnings: dict[str, Binning] = {
-        name: _bin_dynamic(name, past[name], is_open) for name in (*kernel.OPENING, *kernel.WITHIN)
+        name: RATIOS.get(name) or learn_history(past[name], is_open)
+        for name in (*kernel.OPENING, *kernel.WITHIN)
     }
     levels = {name: binning.levels(past[name]) for name, binning in binnings.items()}
     claim, static = past["claim"].to_numpy(), {}
@@ -116,20 +116,6 @@ def build_training(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Training:
         bool(is_thin),
         tuple(notes),
     )
-
-
-def _check_learnable(recipe: Recipe, past: pl.DataFrame) -> None:
-    if not past["payment"].any():
-        raise ModelError(
-            'No payment is on file by the valuation date, so "odm" has no amounts to learn from. '
-            "Choose a later date, or check the paid column and [model.odm] min_movement."
-        )
-    if not past["settlement"].any() and recipe.max_development is None:
-        raise ModelError(
-            'No claim has closed by the valuation date, so "odm" cannot tell when claims stop '
-            "paying. Map close_date or status in [ledger.columns], set max_development in "
-            '[model], or use a triangle method such as --model "chain-ladder".'
-        )
 
 
 def _flags(past: pl.DataFrame, least: float, has_priority: bool, is_new: BoolArray) -> IntArray:
@@ -153,13 +139,3 @@ def _flags(past: pl.DataFrame, least: float, has_priority: bool, is_new: BoolArr
     }
     total = pl.sum_horizontal(event.cast(pl.Int32) * flag for flag, event in events.items())
     return past.select(total).to_series().to_numpy()
-
-
-def _bin_dynamic(name: str, values: pl.Series, is_open: BoolArray) -> Ranges:
-    if name in RATIOS:
-        return RATIOS[name]
-    if values.dtype == pl.Boolean:
-        return YES_OR_NO
-    if values.dtype.is_float():
-        return learn_amounts(values.to_numpy()[is_open])
-    return learn_periods(values.to_numpy())

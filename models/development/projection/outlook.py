@@ -145,9 +145,6 @@ class Outlook:
         amount = amount if adjustment is None else amount * adjustment
         scale = np.append(self.scale, cost)
         unit = engine.unit_for(10 * (amount * scale).max(initial=0) * future.weight.max())
-        headroom = (
-            (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).clip(0, 2**52 * unit)
-        )
         segment, year = self.groups.locate(claims)
         first_pool = np.searchsorted(EXPOSURE_EDGES, self.grid.share_left(snapshot.as_of, reported))
         of_reported, of_new = np.zeros(len(today), np.int64), np.zeros(new.height, np.int64)
@@ -160,7 +157,7 @@ class Outlook:
             ).clip(0),
             development=np.append(today.development, of_new + 1),
             time_closed=np.append(today.time_closed, of_new),
-            headroom=np.floor(headroom.to_numpy() / unit),
+            headroom=np.floor(engine.headroom(claims, unit) / unit),
             risk_class=np.append(year[: len(today)], of_new + len(factors.level) - 1),
             segment=segment,
             year=year,

@@ -18,6 +18,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Component
+from runoff.models.development.learnable import require_closings, require_payments
 from runoff.models.development.projection.design import AGES, Design
 from runoff.models.development.projection.states import States, build_states
 from runoff.models.development.projection.trend import learn_trend, recent_drift
@@ -116,17 +117,8 @@ def fit_values(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Values:
 
 def _check_enough(states: States, recipe: Recipe) -> None:
     past = states[~states.is_today]
-    if not (past.paid > 0).any():
-        raise ModelError(
-            "No payment is on file by the valuation date, so there is nothing to learn amounts "
-            "from. Choose a later date, or check the mapping of paid amounts in [ledger.columns]."
-        )
-    if not past.settles.any() and recipe.max_development is None:
-        raise ModelError(
-            "No claim has closed by the valuation date, so the model cannot tell when claims "
-            "stop paying. Map close_date or status in [ledger.columns], set max_development in "
-            '[model], or use a triangle method such as --model "chain-ladder".'
-        )
+    require_payments((past.paid > 0).any())
+    require_closings(past.settles.any(), recipe)
     later = past[(past.development > 1) & (past.time_closed == 0)]
     ends = later.settles | (later.development == recipe.max_development)
     if not (ends.any() and (later.paid > 0).any()):

@@ -1,0 +1,33 @@
+"""Names for the levels of a binned covariate."""
+
+import math
+from itertools import pairwise
+
+from runoff.models.learners.binning import YES_OR_NO, Binning, Categories
+
+
+def level_names(binning: Binning) -> list[str]:
+    """A short name for each level."""
+    if isinstance(binning, Categories):
+        return [*("(empty)" if name is None else name for name in binning.names), "(other)"]
+    if binning == YES_OR_NO:
+        names = ["no", "yes"]
+    elif not binning.edges:
+        names = ["all"]
+    else:
+        digits = 0
+        while len({_rounded(edge, digits) for edge in binning.edges}) < len(binning.edges):
+            digits += 1
+        texts = [_rounded(edge, digits) for edge in binning.edges]
+        names = [f"\N{LESS-THAN OR EQUAL TO} {texts[0]}"]
+        for (low, high), (start, end) in zip(pairwise(binning.edges), pairwise(texts), strict=True):
+            names.append(end if high - low == 1 and high % 1 == 0 else f"{start} to {end}")
+        names.append(f"> {texts[-1]}")
+    return names + ["(empty)"] * binning.has_gaps
+
+
+def _rounded(value: float, further: int) -> str:
+    """To three significant digits, or to a whole number, and `further` digits beyond."""
+    digits = max(2 - math.floor(math.log10(abs(value) or 1)), 0) + further
+    text = f"{value:,.{digits}f}"
+    return text.rstrip("0").rstrip(".") if digits else text
