@@ -5,6 +5,7 @@ steps are written here.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,13 +50,15 @@ class Design:
         """With `shrinkage`, the precision of each term that is not `free` is to be learned."""
         offsets = term_offsets(terms, binnings)
         is_learned = np.array([shrinkage and term not in free for term in terms], dtype=bool)
+        # Without shrinkage, just enough to outweigh the rounding in sums over so many cells.
+        faint = 1e-5 * max(cells / 10_000, 1)
         return cls(
             columns=design_columns(terms, binnings, levels, cells),
             size=int(offsets[-1]),
             blocks=[slice(*offsets[k : k + 2]) for k in range(len(terms))],
             shapes=[_joint_smoother([binnings[name] for name in term]) for term in terms],
             is_learned=is_learned,
-            precisions=np.where(is_learned, 10.0, FREE_PRECISION if shrinkage else 1e-5),
+            precisions=np.where(is_learned, 10.0, FREE_PRECISION if shrinkage else faint),
         )
 
     def start(self, intercept: float) -> FloatArray:
@@ -126,8 +129,7 @@ class Optimum:
         """A square root of the sandwich covariance, from the variance of each cell's score."""
         design = self.design
         meat = design.equations(score_variance, score_variance)[0]
-        middle = meat + design.penalty(self.precisions) + _jitter(meat)
-        return self.inverse @ linalg.cholesky(middle, lower=True)
+        return self.inverse @ _root(meat + design.penalty(self.precisions)).T
 
 
 def maximise(
@@ -139,14 +141,13 @@ def maximise(
     for step in range(steps):
         slope = likelihood(predictor, effective)
         matrix, gradient = design.equations(slope.information, slope.score)
-        right = gradient + matrix @ coefficients
         # The precisions are settled early, which leaves a concave problem to finish.
         if 1 <= step <= 6:
-            precisions = design.learn(matrix, right, precisions)
+            precisions = design.learn(matrix, gradient + matrix @ coefficients, precisions)
         penalty = design.penalty(precisions)
         inverse = invert(matrix + penalty)
         effective = float((inverse * matrix).sum())
-        move = inverse @ right - coefficients
+        move = inverse @ (gradient - penalty @ coefficients)
         shift = design.predictor(move)
         length = _step_length(slope, predictor, shift, penalty, coefficients, move)
         coefficients, predictor = coefficients + length * move, predictor + length * shift
@@ -216,12 +217,20 @@ def design_columns(
     return columns
 
 
-def _jitter(matrix: FloatArray) -> FloatArray:
-    return np.diag(np.diag(matrix) * 1e-12)
+def _root(matrix: FloatArray) -> FloatArray:
+    """The upper Cholesky factor.
+
+    Terms overlap, so only the penalty makes the matrix definite. In sums over a million rows the
+    rounding can outweigh it, and the diagonal is then raised as little as will do.
+    """
+    diagonal = np.diag(np.diag(matrix))
+    for share in (1e-12, 1e-11, 1e-10, 1e-9):
+        with suppress(linalg.LinAlgError):
+            return linalg.cholesky(matrix + share * diagonal, check_finite=False)
+    return linalg.cholesky(matrix + 1e-8 * diagonal, check_finite=False)
 
 
 def invert(matrix: FloatArray) -> FloatArray:
     """The inverse of a positive definite matrix."""
-    root = linalg.cholesky(matrix + _jitter(matrix), check_finite=False)
-    upper = linalg.lapack.dpotri(root, overwrite_c=True)[0]
+    upper = linalg.lapack.dpotri(_root(matrix), overwrite_c=True)[0]
     return upper + np.triu(upper, 1).T

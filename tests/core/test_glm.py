@@ -76,3 +76,15 @@ def test_gaps_are_a_level_and_rare_or_unseen_values_share_one():
 def test_an_amount_beyond_the_range_seen_takes_the_last_level():
     binning = learn_amounts(np.arange(1000.0))
     assert binning.levels(np.array([0, 999, 1e12])).tolist() == [0, *[binning.size - 1] * 2]
+
+
+def test_a_plain_fit_of_a_million_rows_converges_and_counts_its_parameters():
+    rng, rows, sizes = np.random.default_rng(0), 1_000_000, (9, 9, 8, 8, 3, 12, 12)
+    binnings = {f"x{k}": Ranges(edges=tuple(range(size - 1))) for k, size in enumerate(sizes)}
+    levels = {name: rng.integers(each.size, size=rows) for name, each in binnings.items()}
+    mean, terms = np.exp(0.1 * levels["x0"]), [(name,) for name in binnings]
+    outcome = mean * rng.gamma(0.3, 1 / 0.3, rows)
+    fit = fit_glm("log", terms, binnings, levels, outcome, np.ones(rows), shrinkage=False)
+    assert fit.glm.converged
+    assert fit.glm.effective_parameters == pytest.approx(1 + sum(sizes) - len(sizes), abs=0.1)
+    assert np.abs(fit.fitted / mean - 1).mean() < 0.02
