@@ -43,7 +43,7 @@ def errors(scenario: str, claims: int, seed: int, paths: int) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--portfolios", type=int, default=20)
-    parser.add_argument("--claims", type=int, default=20_000)
+    parser.add_argument("--claims", type=int, default=125_000)
     parser.add_argument("--paths", type=int, default=20)
     options = parser.parse_args()
     rows = []

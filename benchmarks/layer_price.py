@@ -20,7 +20,7 @@ LAYER = Treaty(deductible=2_500_000, limit=5_000_000)
 
 
 def main() -> None:
-    portfolios = int(sys.argv[1]) if len(sys.argv) > 1 else 6
+    portfolios = int(sys.argv[1]) if len(sys.argv) > 1 else 20
     true_rate = {}
     for seed, name in enumerate(large_claims.PORTFOLIOS["portfolio"], start=1000):
         frequency, ultimates = large_claims.true_ultimates(name, 300_000, seed)

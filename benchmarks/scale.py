@@ -52,15 +52,16 @@ def reserve(claims: int, model: str, scratch: Path, *options: str) -> dict[str, 
     return stages | {"in all": cost.wall, "CPU": cpu, "GB": memory}
 
 
-def by_size(sizes: list[int], models: list[str], scratch: Path) -> None:
+def by_size(sizes: list[int], models: list[str], paths: int, scratch: Path) -> None:
     rows = []
     for model in models:
         reserve(2000, model, scratch, "--untracked", "--paths", "2")  # To compile.
         before = None
         for size in sizes:
-            own = reserve(size, model, scratch, "--untracked")
+            own = reserve(size, model, scratch, "--untracked", "--paths", str(paths))
             growth = f"{own['CPU'] / before:.1f}" if before else ""
             rows.append([f"`{model}`", f"{size:,}", *(f"{x:.1f}" for x in own.values()), growth])
+            print(*rows[-1], file=sys.stderr, flush=True)
             before = own["CPU"]
     print_table(["Model", "Claims", *own, "CPU over the size before"], rows)
 
@@ -139,12 +140,13 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=PARTS, help=f"From: {', '.join(PARTS)}.")
     parser.add_argument("--sizes", nargs="+", type=int, default=[10_000, 100_000, 1_000_000])
     parser.add_argument("--models", nargs="+", default=list(MODELS))
+    parser.add_argument("--paths", type=int, default=1000, help="For the part `sizes`.")
     options = parser.parse_args()
     middle = options.sizes[(len(options.sizes) - 1) // 2]
     with tempfile.TemporaryDirectory() as folder:
         os.environ["RUNOFF_HOME"], scratch = folder, Path(folder)
         steps = {
-            "sizes": lambda: by_size(options.sizes, options.models, scratch),
+            "sizes": lambda: by_size(options.sizes, options.models, options.paths, scratch),
             "paths": lambda: by_paths(middle, scratch),
             "threads": lambda: by_threads(middle),
             "statsmodels": lambda: beside_statsmodels(middle),

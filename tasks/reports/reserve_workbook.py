@@ -9,6 +9,7 @@ from runoff.tasks.reports.workbook import write_workbook
 from runoff.tasks.valuation import Valuation
 
 RUN_FACTS = ("as_of", "until", "model", "counts", "grid", "paths", "seed", "data_hash")
+MOST_CLAIMS = 50_000
 
 
 def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
@@ -37,13 +38,19 @@ def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
     facts += [("note", text) for text in summary["notes"]]
     # Closed claims that hold nothing can be nine rows in ten, and are all in claims.csv.
     holds = pl.any_horizontal(pl.col("reserve_mean", "case_reserve").fill_null(0) != 0)
+    claims = valuation.claims_in_full.filter(holds | (pl.col("status") == "open"))
+    title = "Claims" if claims.height <= MOST_CLAIMS else f"Largest {MOST_CLAIMS:,} claims"
+    if claims.height > MOST_CLAIMS:
+        facts.append(("note", f'The sheet "{title}" is cut short. claims.csv holds every claim.'))
+        size = pl.coalesce("reserve_mean", "case_reserve", "paid_to_date")
+        claims = claims.sort(size, descending=True, maintain_order=True).head(MOST_CLAIMS)
     return {
         "Summary": pl.DataFrame(reserve),
         **treaty,
         "Segments": valuation.by_segment,
         "Accident years": valuation.by_accident_year,
         "Cash flows": valuation.forecast.cashflows,
-        "Claims": valuation.claims_in_full.filter(holds | (pl.col("status") == "open")),
+        title: claims,
         "Run": pl.DataFrame(facts, schema=("item", "value"), orient="row"),
     }
 

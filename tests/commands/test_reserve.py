@@ -193,3 +193,15 @@ def test_help_imports_nothing_heavy():
         "import sys, runoff.cli; print(*sorted({'numpy', 'polars', 'pydantic'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_a_long_sheet_of_claims_keeps_the_largest_and_says_so(ledger, tmp_path, monkeypatch):
+    monkeypatch.setattr("runoff.tasks.reports.reserve_workbook.MOST_CLAIMS", 10)
+    assert run_command("reserve", ledger, "--out", tmp_path / "out", *OPTIONS).status == 0
+    book = openpyxl.load_workbook(tmp_path / "out/reserve.xlsx")
+    largest = pl.read_csv(tmp_path / "out/claims.csv", infer_schema=False).sort(
+        pl.col("reserve_mean").cast(pl.Float64), descending=True
+    )
+    ids = [row[0] for row in book["Largest 10 claims"].iter_rows(min_row=2, values_only=True)]
+    assert ids == largest["claim_id"].head(10).to_list()
+    assert any("claims.csv holds every claim" in text for _, text in book["Run"].values)
