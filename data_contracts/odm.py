@@ -56,6 +56,7 @@ class Odm(Strict):
     relative: bool = True
     min_movement: float | None = Field(None, ge=0)
     priority: Priority | None = None
+    indexed_priority: bool = False
     initial: dict[LayerName, OdmLayer] = Field(default_factory=dict)
     update: dict[LayerName, OdmLayer] = Field(default_factory=dict)
     closed: dict[LayerName, OdmLayer] = Field(default_factory=dict)

@@ -68,7 +68,7 @@ def pricing_recipe(recipe: Recipe, common_priority: float | None = None) -> Reci
     if counts.free_periods is None:
         counts = counts.model_copy(update={"free_periods": False})
     if common_priority:
-        odm = odm.model_copy(update={"priority": common_priority})
+        odm = odm.model_copy(update={"priority": common_priority, "indexed_priority": True})
     own = {"name": "odm", "counts": "policy-em", "policy_em": counts, "odm": odm}
     return recipe.model_copy(update=own)
 

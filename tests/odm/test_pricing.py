@@ -10,9 +10,13 @@ from support import generated_ledger, ledger_of, run_command
 
 import runoff
 from runoff.data_contracts.errors import ModelError
+from runoff.data_contracts.grid import YEAR
+from runoff.data_contracts.recipe import Recipe
 from runoff.data_contracts.reinsurance import Treaty
+from runoff.models.development.odm.training import build_training
 from runoff.models.portfolios import large_claims, motor
 from runoff.models.portfolios.scenarios import generate
+from runoff.models.pricing.premium import pricing_recipe
 from runoff.models.pricing.priority import above_common_priority, usual_common_priority
 from runoff.tasks.portfolios import write_portfolio
 
@@ -96,6 +100,14 @@ def test_a_common_priority_reports_each_claim_when_it_first_reaches_it():
     assert usual_common_priority(snapshot, "own", Treaty(deductible=800)) is None
     with pytest.raises(ModelError, match="No claim reaches"):
         above_common_priority(snapshot, 800, "own")
+
+
+def test_a_common_priority_is_not_restated_a_second_time():
+    portfolio, ledger = generated_ledger("reinsurance", 3000)
+    snapshot = above_common_priority(ledger.as_of(portfolio.as_of), 1e6, "priority")[0]
+    training = build_training(pricing_recipe(Recipe(), 1e6), snapshot, YEAR)
+    first = training.past.filter(pl.col("development") == 1, ~pl.col("settlement"))
+    assert first["above_priority"].mean() > 0.99
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from runoff.models.features.panel import static_features
 from runoff.models.learners.binning import (
     Binning,
     Ranges,
+    learn_amounts,
     learn_binning,
     learn_history,
 )
@@ -68,7 +69,8 @@ def build_training(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Training:
     if recipe.max_development:
         past = past.filter(pl.col("development") <= recipe.max_development)
     priority = priorities(recipe.odm.priority, snapshot.covariates, claims.height)
-    priority = priority * snapshot.inflation.restatement(claims["report_date"].to_numpy())
+    if not recipe.odm.indexed_priority:
+        priority = priority * snapshot.inflation.restatement(claims["report_date"].to_numpy())
     past = with_outcomes(past, priority, least)
     require_payments(past["payment"].any())
     require_closings(past["settlement"].any(), recipe)
@@ -100,7 +102,9 @@ def build_training(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Training:
     levels = {name: binning.levels(past[name]) for name, binning in binnings.items()}
     claim, static = past["claim"].to_numpy(), {}
     for name, values in static_features(claims, snapshot.covariates, grid, snapshot.as_of).items():
-        binnings[name] = learn_binning(values)
+        # Late claims reached the priority as older ones, whose revisions fade with every year.
+        is_graded = name == "reporting_delay" and recipe.odm.recipe == "reinsurance"
+        binnings[name] = learn_amounts(values.to_numpy()) if is_graded else learn_binning(values)
         static[name] = binnings[name].levels(values)
         levels[name] = static[name][claim]
     flags = _flags(past, least, recipe.odm.recipe == "reinsurance", phases["initial"])
