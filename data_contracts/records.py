@@ -93,7 +93,7 @@ def _require(
         hint += "If it is a running total, its name is cumulative_paid. "
     raise InputError(
         f"{table.name} has no column {listed}. {hint}Name the column under [ledger.columns], as "
-        f'{choices[0]} = "...", or run `runoff init` on the file.'
+        f'{choices[0]} = "...". `runoff init` writes such lines: answer each one marked DECIDE.'
     )
 
 

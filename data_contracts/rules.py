@@ -59,7 +59,7 @@ def _readable(field: str) -> Rule:
     else:
         kind, remedy = (
             "a number",
-            "Write a number such as 1234.56, with one decimal mark throughout.",
+            "Write a plain number, with the same decimal mark as the rest of the file.",
         )
     fault = pl.col(f"{field}_unreadable")
     return _error(f"{field}_unreadable", field, fault, f"a value that is not {kind}", remedy)

@@ -196,6 +196,12 @@ def _columns(guesses: Sequence[Guess]) -> Iterator[Line]:
         lacking = [each for each in guesses if field not in each.names and _needs(each, field)]
         if lacking:
             yield _which_column(lacking[0], field)
+    for guess in guesses:
+        unused = [name for name in guess.table.cells.columns if name not in guess.names.values()]
+        if guess.role == "transactions" and unused:
+            yield from _comment(f"Not used from {guess.table.name}: {', '.join(unused[:20])}.")
+            if "payment_type" not in guess.names:
+                yield '# payment_type = "..."  # if one of them is the head of damage'
 
 
 def _needs(guess: Guess, field: str) -> bool:

@@ -18,6 +18,7 @@ from runoff.models.exhibit import Exhibit
 QUANTILES = (0.005, 0.05, 0.5, 0.75, 0.95, 0.995)
 CLAIM_STATISTICS = ("reserve_mean", "reserve_sd", "q05", "q50", "q95")
 LONGEST_RUN_OFF_YEARS = 60
+UNRELIABLE = "Do not rely on this reserve:"
 MOST_PATHS = 1_000_000
 
 
@@ -244,3 +245,14 @@ def cut_off_notes(last: int | None, forecast: Forecast, simulation: Simulation) 
             "years, and their later payments are not counted."
         ]
     return []
+
+
+def runaway_notes(forecast: Forecast) -> list[str]:
+    """A warning where a few extreme paths make up most of the mean."""
+    mean, median = forecast.total.reserve.mean(), np.median(forecast.total.reserve)
+    if not 0 < 2 * median < mean:
+        return []
+    return [
+        f"{UNRELIABLE} a few extreme paths make up most of it. The mean is {mean:,.0f} and the "
+        f"median {median:,.0f}. Look at the largest claims, and compare with another model."
+    ]

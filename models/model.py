@@ -16,7 +16,7 @@ from runoff.data_contracts.recipe import Recipe
 from runoff.models.catalogue import method
 from runoff.models.component import Component, Plan
 from runoff.models.counts.catalogue import count_model
-from runoff.models.forecast import Forecast, Simulation
+from runoff.models.forecast import Forecast, Simulation, runaway_notes
 
 FORMAT = 1
 
@@ -43,7 +43,9 @@ class FittedModel:
                 self.recipe, self.components, snapshot, simulation or Simulation()
             )
         of_fits = (note for part in self.components.values() for note in part.notes)
-        notes = tuple(dict.fromkeys((*self.notes, *of_fits, *forecast.notes)))
+        notes = tuple(
+            dict.fromkeys((*runaway_notes(forecast), *self.notes, *of_fits, *forecast.notes))
+        )
         return replace(forecast, notes=notes)
 
     def to_json(self) -> str:

@@ -170,7 +170,7 @@ def price_summary(summary: dict[str, Any]) -> str:
         rows.append([title, money(own["pure_premium"]), money(own["standard_error"])])
     lines = [
         f"Pure premium {cover}, for the year after {summary['as_of']}",
-        f"{summary['policies']:,} policies in force, {summary['expected_claims']:,.0f} claims"
+        f"Policies in force: {summary['policies']:,}, with {summary['expected_claims']:,.0f} claims"
         + (f" above a common priority of {money(common)}" if common else ""),
         "",
         table(rows),

@@ -224,8 +224,8 @@ def _choice(weights: Mapping[str, float], components: Mapping[str, Component]) -
     losses, dates = tested.losses, len({each.as_of for each in tested.records})
     return (
         f"The reserve blends {blended}. The weights start from what suits a ledger like this, and "
-        f"move to the models that did best at {dates} earlier date{'s' * (dates > 1)}: above all "
-        f"{min(losses, key=losses.__getitem__)}."
+        f"move to the models that did best at {dates} earlier date{'s' * (dates > 1)}. The best "
+        f"there was {min(losses, key=losses.__getitem__)}."
     )
 
 

@@ -79,7 +79,8 @@ class Selection(Component):
         ]
         text = (
             "Each model was fitted at earlier dates, and scored on what happened from then to the "
-            "valuation date. CRPS is the mean of the total's and the accident years' summed."
+            "valuation date. CRPS scores the whole range, and lower is better. Half of it is for "
+            "the total, and half for the accident years."
         )
         title = "The back-tests behind the weights"
         return (Exhibit("auto-backtests", title, text, pl.DataFrame(rows)),) if rows else ()

@@ -39,7 +39,7 @@ def fit(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> BornhuetterFergusonCo
     notes = []
     if earned_exposure(snapshot, grid) is None:
         notes.append(
-            "No policies cover every accident period, so each period's prior number of claims "
-            "comes from its neighbours and their trend."
+            "Without exposure for every accident period, the Bornhuetter-Ferguson count takes "
+            "each period's prior from its neighbours and their trend."
         )
     return BornhuetterFergusonCounts.of(count_triangle(snapshot, grid), grid, notes)

@@ -53,7 +53,7 @@ class TriangleFit(Component):
         plot = Plot("Development pattern", "Development period", "Share of the ultimate", (line,))
         text = (
             "The chain ladder's factor from each period to the next; the last is the tail. "
-            "`runoff triangle` shows the triangle, its link ratios and the method's residuals."
+            'The command "runoff triangle" shows the triangle, its link ratios and the residuals.'
         )
         return (Exhibit("development-factors", "Development factors", text, table, (plot,)),)
 

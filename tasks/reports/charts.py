@@ -2,10 +2,12 @@
 
 import base64
 import io
+import math
 import warnings
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
@@ -38,7 +40,18 @@ def short_amounts() -> FuncFormatter:
 
 
 def short_dates(axes: Any, most: int = 8) -> None:
-    """Label the horizontal axis with dates that do not crowd each other."""
+    """Label the horizontal axis with dates that do not crowd each other.
+
+    Yearly points get their own ticks: one on 1 January would name a year-end by the next year.
+    """
+    drawn = [line.get_xydata() for line in axes.lines if line.get_transform() == axes.transData]
+    days = np.unique(np.concatenate([[], *(points[:, 0] for points in drawn)]))
+    if len(days) and (np.diff(days) > 350).all():
+        days = days[::-1][:: math.ceil(len(days) / most)]
+        ends = [dates.num2date(day) for day in days]
+        is_year_end = all((end.month, end.day) == (12, 31) for end in ends)
+        axes.set_xticks(days, [f"{end:%Y}" if is_year_end else f"{end:%b\n%Y}" for end in ends])
+        return
     locator = dates.AutoDateLocator(minticks=2, maxticks=most)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))

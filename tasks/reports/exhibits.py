@@ -63,6 +63,8 @@ def section(exhibit: Exhibit) -> Section:
 
 
 def _cells(column: pl.Series) -> list[str]:
+    if column.dtype == pl.Date:  # These hyphens do not break a line.
+        column = column.cast(pl.String).str.replace_all("-", "\N{NON-BREAKING HYPHEN}")
     if not column.dtype.is_float():
         return [NO_VALUE if value is None else str(value) for value in column]
     sizes = np.abs(column.to_numpy())
@@ -117,11 +119,12 @@ def _draw_plot(axes: Any, plot: Plot) -> None:
         # Years stay as they are.
         if not 1900 < np.min(first) <= np.max(first) < 2200:
             axes.xaxis.set_major_formatter(charts.short_amounts())
+        axes.locator_params("x", integer=np.issubdtype(np.asarray(first).dtype, np.integer))
     else:
-        charts.short_dates(axes)
+        charts.short_dates(axes, most=6)
     axes.yaxis.set_major_formatter(charts.short_amounts())
     axes.set_title(charts.plain(plot.title), fontsize=10)
     axes.set_xlabel(charts.plain(plot.x_label), fontsize=9)
     axes.set_ylabel(charts.plain(plot.y_label), fontsize=9)
     if sum(bool(each.label) for each in plot.series) > 1:
-        axes.legend(frameon=False, fontsize=8)
+        axes.legend(edgecolor="none", fontsize=8)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from runoff.models.forecast import Forecast
+from runoff.models.forecast import UNRELIABLE, Forecast
 from runoff.tasks.reports import charts
 from runoff.tasks.reports.exhibits import Section
 from runoff.tasks.reports.pages import render
@@ -24,6 +24,7 @@ def page(valuation: Valuation, sections: Sequence[Section]) -> str:
     return render(
         "reserve.html",
         run=summary,
+        alarms=[note for note in summary["notes"] if note.startswith(UNRELIABLE)],
         largest=largest.to_dicts(),
         flows=flows.to_dicts(),
         reconciliation=valuation.validation.reconcile(forecast.as_of),
@@ -72,6 +73,7 @@ def _distribution(valuation: Valuation) -> str:
             axes.axvline(value, color=colour, linestyle=dashes, label=label)
     axes.xaxis.set_major_formatter(charts.short_amounts())
     axes.set(xlabel="Total future payments", ylabel="Paths")
+    axes.locator_params("y", integer=True)
     canvas.legend(frameon=False, fontsize=9, loc="outside upper center", ncols=4)
     return charts.embed(canvas)
 

@@ -36,7 +36,7 @@ def remarks(label: str, texts: Iterable[str]) -> list[str]:
     """A line for each of the first few, and a count of the rest."""
     lines = [f"{label}: {text}" for text in texts]
     more = len(lines) - MOST_REMARKS
-    return lines[:MOST_REMARKS] + ([f"... and {more} more in the report."] if more > 0 else [])
+    return [*lines[:MOST_REMARKS], f"... and {more} more in the report."] if more > 1 else lines
 
 
 def _distribution(title: str, part: dict[str, Any]) -> list[str]:

@@ -1,7 +1,7 @@
 """`odm` as a whole."""
 
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 from functools import cache
 
 import numpy as np
@@ -187,3 +187,29 @@ def test_real_loss_runs_bring_layers_for_reopenings_and_recoveries():
     forecast = model.forecast(snapshot, Simulation(paths=50, until=date(2019, 12, 31)))
     assert {"closed.reopening", "update.recovery_size"} <= set(model.components)
     assert forecast.total.reserve.mean() == pytest.approx(11_226_141, rel=0.35)
+
+
+def test_token_reserves_on_paid_up_claims_do_not_make_it_run_away():
+    rng, rows, claims = np.random.default_rng(0), [], []
+    for number in range(1200):
+        day = date(2014, 1, 1) + timedelta(int(rng.integers(2555)))
+        claims.append((str(number), day, day))
+        held, is_open = rng.lognormal(8, 1.3), True
+        rows.append((str(number), day, 0.0, held, "open"))
+        while is_open:
+            day, is_open = day + timedelta(int(rng.integers(60, 400))), rng.random() < 0.6
+            paid = held * rng.uniform(0.3, 1.1)
+            if held == 100 and rng.random() < 0.4:
+                paid, held = rng.lognormal(8, 1), rng.lognormal(9.5, 1)
+            held = max(held - paid, 100) * is_open
+            rows.append((str(number), day, paid, held, "open" if is_open else "closed"))
+    columns = ("claim_id", "date", "paid", "case_reserve", "status")
+    ledger = ledger_of(
+        pl.DataFrame(claims, ("claim_id", "accident_date", "report_date"), orient="row"),
+        pl.DataFrame(rows, columns, orient="row"),
+    )
+    snapshot = ledger.as_of(date(2020, 12, 31))
+    model = fit(Recipe(name="odm", grid="year", diagnostics=False), snapshot)
+    reserves = model.forecast(snapshot, Simulation(200)).total.reserve
+    later = ledger.transactions.filter(pl.col("date") > snapshot.as_of)["paid"].sum()
+    assert reserves.mean() == pytest.approx(later, rel=0.3) and reserves.max() < 3 * later

@@ -180,7 +180,7 @@ def hindcast_exhibit(hindcasts: Sequence[Hindcast]) -> Exhibit:
         "Paid and incurred from earlier dates",
         "Claims that were open on an earlier date (a sample, where they are many), simulated from "
         "then on in today's prices, against what happened. The points should stay within the bands "
-        "of 95% of paths. The model was fitted on these years: `runoff backtest` tests it on years "
+        "of 95% of paths. The model was fitted on these years: a back-test tries it on years "
         "that it has not seen.",
         pl.concat(tables),
         tuple(

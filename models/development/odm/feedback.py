@@ -15,6 +15,7 @@ from typing import ClassVar
 import numpy as np
 import polars as pl
 
+from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray, sums_by
@@ -33,7 +34,7 @@ LANES, MOST_CLAIMS, PATHS = 40_000, 10_000, 200
 LEAST_FACTOR, MOST_FACTOR, TRIAL_FACTORS = 0.2, 2.0, (0.4, 1.0)
 # The factor is drawn towards 1 as if its logarithm had this standard deviation beforehand.
 PRIOR_SPREAD = 0.7
-STRONG_FACTOR = 1.5
+STRONG_FACTOR, MOST_GAP = 1.5, 3.0
 HINDCASTS, MOST_HINDCAST_CLAIMS = 6, 2000
 
 
@@ -145,6 +146,12 @@ def _balanced(replay: _Replay) -> Feedback:
     reported = past.filter(pl.col("development") > 1, pl.col("time_closed") == 0)
     low, high = map(value_today, TRIAL_FACTORS)
     factor, gap = _solve(replay, reported, (low, high))
+    if gap > MOST_GAP:
+        raise ModelError(
+            f'"odm" runs away on this ledger: simulated from earlier dates, it gives {1 + gap:.0f} '
+            "times what open claims went on to cost. Try a shorter grid or fewer covariates in "
+            "[model.odm], or for a reserve, --model auto."
+        )
     now = _between((low, high), factor)
     new_factor, new_gap = _solve(replay, past.filter(pl.col("development") == 1), (now, now))
     notes = []

@@ -58,6 +58,7 @@ STEP = np.dtype(
         ("power", "f8"),
         ("base", "f8"),  # An amount is a multiple of this plus the opening reserve,
         ("reach", "f8"),  # which counts up to this.
+        ("most", "f8"),  # Its centre is at most this much money.
         ("least", "f8"),  # The smallest movement.
     ],
     align=True,
@@ -213,13 +214,14 @@ def _amount(
 ) -> Any:
     scale = step.base + min(values[RESERVE], step.reach)
     if step.family == GAMMA:
-        return scale * exp(mean) * gamma(1 / dispersion, normal, key)
+        return min(scale * exp(mean), step.most) * gamma(1 / dispersion, normal, key)
     power, spread = step.power, np.sqrt(dispersion)
     least = 0.0 if values[SETTLEMENT] else step.least
     if step.action == PAY_BEYOND:
         least = max(least - values[LEFT], 0.0)
     if step.family == POWER_GAUSSIAN:
         lower = (exp(power * log(least / scale)) - 1) / power if least else -1 / power
+        mean = min(mean, (exp(power * log(step.most / scale)) - 1) / power)
     else:
         lower = log(least / (values[LEFT] - least)) if least else -np.inf
     outcome = mean + spread * normal_above((lower - mean) / spread, normal, key)

@@ -47,7 +47,8 @@ class OdmLayerFit(Component):
     """A fitted layer. An event without `effects` always has the outcome `constant`.
 
     An amount is a multiple of `base` plus the opening reserve, which counts up to `reach`. The
-    predictor is the `effects`, plus the `booster` if there is one, plus `shift`.
+    predictor is the `effects`, plus the `booster` if there is one, plus `shift`. It never stands
+    for more money than `most`, the largest that it did on file.
     `features` names the booster's columns, and `longest_closed` the most periods after
     which a closed claim was seen to move.
     """
@@ -64,6 +65,7 @@ class OdmLayerFit(Component):
     power: float | None = None
     base: float = 1.0
     reach: float = 0.0
+    most: float | None = None
     shift: float = 0.0
     longest_closed: int = 0
 
@@ -163,7 +165,12 @@ def _fit_amount(
         root = effects.covariance_root * recipe.parameter_uncertainty
         doubt = predictor_variance(effects.columns(data.levels, len(outcome)), root @ root.T)
         shift = _balance(_mean_of(rows, fit.power, doubt), predictor, scale, outcome, layer)
-    return fit.model_copy(update={"dispersion": dispersion, "shift": shift})
+    most = None
+    if fit.reach:
+        centre, power = predictor + shift, fit.power
+        ratio = np.maximum(1 + power * centre, 0) ** (1 / power) if power else np.exp(centre)
+        most = float((scale * ratio).max())
+    return fit.model_copy(update={"dispersion": dispersion, "shift": shift, "most": most})
 
 
 def _relative_outcome(

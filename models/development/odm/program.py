@@ -88,7 +88,8 @@ def compile_program(
             boosters.append(fit.booster)
         rule = (layer.needs | layer.unless, layer.needs, *FLAGS.get(layer.outcome, (0, 0)))
         model = (first, middle, len(terms), len(boosters) - 1 if fit.booster else -1)
-        amount = (fit.power or 1.0, fit.base, fit.reach, recipe.odm.min_movement or 0.0)
+        limits = (fit.reach, fit.most or 1e100, recipe.odm.min_movement or 0.0)
+        amount = (fit.power or 1.0, fit.base, *limits)
         steps.append((*rule, family, layer.action, layer.feeds_back, *model, *amount))
     treaty = simulation.treaty
     return kernel.Program(

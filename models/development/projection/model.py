@@ -68,7 +68,8 @@ def notes_on(outlook: Outlook) -> tuple[str, ...]:
             f"halving every {HALF_LIFE_YEARS:g} years."
         )
         notes.append(
-            f"Like payments have changed by {np.expm1(fit.trend):+z.1%} a year{beyond}. {ahead}"
+            f"Claims inflation, measured on comparable payments, has been "
+            f"{np.expm1(fit.trend):+z.1%} a year{beyond}. {ahead}"
         )
     factors = fit.tail.factors(snapshot)
     if outliers := int((factors < 0.8).sum()):
