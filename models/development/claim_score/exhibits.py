@@ -153,7 +153,7 @@ def _closure(fit: ClosureFit) -> Exhibit:
     if factors := fit.factors:
         effects = np.split(factors.coefficients, factors.offsets)[1:]
         for (name,), effect in zip(factors.terms, effects, strict=False):
-            series = Series("", _labels(name, factors.binnings[name]), np.exp(effect))
+            series = Series("", _labels(name, factors.binnings[name]), np.exp(effect), "bars")
             title = "interval since reporting" if name == AGE else name
             plots.append(Plot(f"Closing by {title}", title, "factor on the hazard", (series,)))
     return Exhibit(

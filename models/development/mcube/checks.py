@@ -134,6 +134,8 @@ def dependence(model: StateModel, rows: pl.DataFrame) -> Iterator[Record]:
             key: sums_by(level, chances @ value) / rows.height for key, value in outputs.items()
         }
         for number, label in enumerate(level_names(binning)):
+            if label == "(other)" and not (levels[name] == number).any():
+                continue
             for output, mean in means.items():
                 yield {"covariate": name, "level": label, "output": output, "value": mean[number]}
 

@@ -122,8 +122,11 @@ def _dependence(kind: str, quantity: str, table: pl.DataFrame) -> Exhibit:
         strongest = own.sort(spread, descending=True, maintain_order=True)["covariate"]
         for name in strongest.unique(maintain_order=True).head(PLOTS_A_STATE):
             lines = _by(own.filter(pl.col("covariate") == name), "output")
+            first = own.filter(covariate=name)["level"][0]
+            is_ordered = first.startswith("\N{LESS-THAN OR EQUAL TO}")
             series = tuple(
-                Series(output, part["level"], part["value"]) for (output,), part in lines
+                Series(output, part["level"], part["value"], "line" if is_ordered else "bars")
+                for (output,), part in lines
             )
             plots.append(Plot(f"{state}: {name}", "", quantity, series))
     text = (
