@@ -30,6 +30,7 @@ PARTS = ("sizes", "paths", "threads", "statsmodels", "start-up", "baselines")
 BASELINES = ("kernel.py", "triangles.py")
 # The simulation machine leaves out the accidents that were reported before its ledger starts.
 ACCIDENTS_A_CLAIM = 1.19
+ROUNDS = 9
 
 
 def ledger_of(claims: int, model: str, scratch: Path) -> Path:
@@ -85,10 +86,11 @@ def by_threads(size: int) -> None:
             model.forecast(snapshot, Simulation(paths, threads=threads))
         return cost.wall
 
-    preparing = min(seconds(2, 1) for _ in range(2))
-    one, two = (min(seconds(1000, threads) for _ in range(2)) for threads in (1, 2))
-    print(f"Two threads simulate {(one - preparing) / (two - preparing):.2f} times as fast as one,")
-    print(f"or {one / two:.2f} times with the preparation, which is not threaded.\n")
+    seconds(2, 1)  # To load the compiled code.
+    # A shared machine's speed drifts within a minute, so the two take turns.
+    ratios = [seconds(1000, 1) / seconds(1000, 2) for _ in range(ROUNDS)]
+    print(f"Two threads forecast {np.median(ratios):.2f} times as fast as one: the median of")
+    print(f"{ROUNDS} rounds, which ran from {min(ratios):.2f} to {max(ratios):.2f}.\n")
 
 
 def beside_statsmodels(size: int) -> None:

@@ -157,7 +157,8 @@ class _Work:
         return max(1, LANES_A_BATCH // self.simulation.paths)
 
     def jobs(self) -> list[_Job]:
-        return [*range(0, len(self.keys), self.claims_a_batch), *_pieces(self.unreported)]
+        """The large jobs come first, so that the threads finish together."""
+        return [*_pieces(self.unreported), *range(0, len(self.keys), self.claims_a_batch)]
 
     def portable(self) -> "_Work":
         """What another machine needs of it."""
