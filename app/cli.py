@@ -1,5 +1,6 @@
 """The `runoff` command."""
 
+import gc
 import sys
 from importlib import import_module
 
@@ -49,3 +50,16 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+
+
+def run() -> None:
+    """`main` in a process of its own.
+
+    The libraries make a million lasting objects as they load. Searching those for garbage, again
+    and again and once more on leaving, would take a sixth of a small run.
+    """
+    gc.set_threshold(50_000)
+    try:
+        main()
+    finally:
+        gc.freeze()

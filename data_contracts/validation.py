@@ -36,6 +36,9 @@ class Validation:
     _rows: dict[str, RowAccount] = field(repr=False)
     _paid: PaidAccount = field(repr=False)
     _controls: tuple[Control, ...] = field(repr=False)
+    _reconciled: dict[date, Reconciliation] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -49,7 +52,10 @@ class Validation:
 
     def reconcile(self, as_of: date) -> Reconciliation:
         """Rows and money read = used + after this date + quarantined."""
-        return reconcile(self.ledger, self._rows, self._paid, self._controls, as_of)
+        if as_of not in self._reconciled:
+            accounts = self._rows, self._paid, self._controls
+            self._reconciled[as_of] = reconcile(self.ledger, *accounts, as_of)
+        return self._reconciled[as_of]
 
     def warnings(self, as_of: date) -> list[str]:
         """What the reader of a reserve at this date should know about its data."""
