@@ -16,6 +16,15 @@ class ModelError(InputError):
     """The ledger is valid, but holds too little for the chosen model."""
 
 
+def require_covariates(fitted: Iterable[str], present: Iterable[str]) -> None:
+    """Refuse to apply a fitted model to a ledger that lacks one of its covariates."""
+    if missing := sorted(set(fitted) - set(present)):
+        raise ModelError(
+            f'The model was fitted with the covariate "{missing[0]}", which this ledger lacks. '
+            "Add the column, or fit the model again."
+        )
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name, or all of them if none is near."""
     names = list(valid)

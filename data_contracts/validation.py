@@ -26,6 +26,8 @@ from runoff.data_contracts.reconciliation import (
 
 __all__ = ["ContractError", "Finding", "Validation", "validate"]
 
+QUARANTINED, KEPT = "Quarantined:", "Claims that are kept as they are:"
+
 
 @dataclass(frozen=True)
 class Validation:
@@ -63,9 +65,9 @@ class Validation:
         listed = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
         return [
             *plausibility.dated_warnings(self.ledger, as_of),
-            *(f"Quarantined: {each.message}" for each in self.verdict.of_severity("error")),
+            *(f"{QUARANTINED} {each.message}" for each in self.verdict.of_severity("error")),
             *(each.message for each in self.verdict.of_severity("warning")),
-            *([f"Claims that are kept as they are: {listed}."] if listed else []),
+            *([f"{KEPT} {listed}."] if listed else []),
         ]
 
 

@@ -31,6 +31,7 @@ class Plot:
     y_label: str
     series: tuple[Series, ...]
     log_x: bool = False
+    log_y: bool = False
 
 
 @dataclass(frozen=True)

@@ -156,5 +156,5 @@ def summary_text(summary: dict[str, Any]) -> str:
             f"{money(later['expected'])} expected; {percent(later['percentile'], 0)} of paths "
             "had fewer."
         )
-    lines += terminal.remarks("Warning", summary["warnings"])
+    lines += terminal.data_warnings(summary["warnings"])
     return "\n".join(lines + terminal.remarks("Note", summary["notes"]))

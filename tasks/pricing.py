@@ -22,7 +22,7 @@ from runoff.tasks.orchestration import task
 from runoff.tasks.publishing import write_texts
 from runoff.tasks.reports.exhibits import section
 from runoff.tasks.reports.pages import money, render
-from runoff.tasks.reports.terminal import remarks, table
+from runoff.tasks.reports.terminal import data_warnings, remarks, table
 from runoff.tasks.validation import QUALITY_FILES, quality_files
 from runoff.tasks.version import code_version
 
@@ -175,7 +175,7 @@ def price_summary(summary: dict[str, Any]) -> str:
         "",
         table(rows),
         "",
-        *remarks("Warning", summary["warnings"]),
+        *data_warnings(summary["warnings"]),
         *remarks("Note", summary["notes"]),
     ]
     return "\n".join(lines)

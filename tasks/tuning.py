@@ -106,7 +106,7 @@ class Tuned:
             terminal.table(rows),
             "",
             *(f"{each.name}: {each.choice.summary}" for each in self.searches),
-            *terminal.remarks("Warning", self.warnings),
+            *terminal.data_warnings(self.warnings),
             *terminal.remarks("Note", self.notes),
         ]
         return "\n".join(lines)

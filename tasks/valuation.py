@@ -14,11 +14,12 @@ from runoff.models.arrays import FloatArray, sums_by
 from runoff.models.exhibit import Exhibit
 from runoff.models.forecast import CLAIM_STATISTICS, Forecast, Simulation, describe
 from runoff.models.model import FittedModel
-from runoff.models.triangles.chain_ladder import yearly_chain_ladder
+from runoff.models.triangles.chain_ladder import chain_ladder_of_segments, yearly_chain_ladder
 from runoff.tasks.version import code_version
 
 SUMMARY_FORMAT = 1
 STAGES = ("read", "validate", "features", "fit", "simulate", "report")
+MOST_OWN_TRIANGLES = 100
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,11 @@ class Valuation:
     @cached_property
     def by_segment(self) -> pl.DataFrame:
         """The reserve and its comparisons, a row per segment."""
-        return self._split("segment", self.forecast.groups.segments, axis=0)
+        table = self._split("segment", self.forecast.groups.segments, axis=0)
+        own = table["chain_ladder"].to_numpy() if table.height == 1 else None
+        if 1 < table.height <= MOST_OWN_TRIANGLES:
+            own = chain_ladder_of_segments(self.snapshot, self.simulation.until)
+        return table.with_columns(own_chain_ladder=pl.lit(own, pl.Float64))
 
     @cached_property
     def by_accident_year(self) -> pl.DataFrame:

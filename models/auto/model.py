@@ -193,7 +193,8 @@ def _surviving(
         middle = totals[CARRIER]
     kept = {n: w for n, w in finite.items() if middle / RUNAWAY <= totals[n] <= middle * RUNAWAY}
     notes = [
-        f"{name} gives {totals[name]:,.0f}, far from the others, and was left out."
+        f"{name} gives far {'less' if totals[name] < middle else 'more'} than the other models, "
+        "and was left out."
         for name in weights
         if name in totals and name not in kept and middle > 0
     ]

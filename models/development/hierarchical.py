@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import ModelError
+from runoff.data_contracts.errors import require_covariates
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
@@ -153,11 +153,7 @@ def _population(
     )
     # Every future period takes the level of the latest one seen.
     values["calendar_period"] = pl.Series(np.ones(claims.height))
-    if missing := sorted(set(layout.static) - set(values)):
-        raise ModelError(
-            f'The model was fitted with the covariate "{missing[0]}", which this ledger lacks. '
-            "Add the column, or fit the model again."
-        )
+    require_covariates(layout.static, values)
     levels = np.zeros((claims.height, len(layout.static)), dtype=np.int32)
     for column, name in enumerate(layout.static):
         levels[:, column] = layout.binnings[name].levels(values[name])

@@ -3,6 +3,9 @@
 import math
 from itertools import pairwise
 
+import numpy as np
+import polars as pl
+
 from runoff.models.learners.binning import YES_OR_NO, Binning, Categories
 
 
@@ -24,6 +27,19 @@ def level_names(binning: Binning) -> list[str]:
             names.append(end if high - low == 1 and high % 1 == 0 else f"{start} to {end}")
         names.append(f"> {texts[-1]}")
     return names + ["(empty)"] * binning.has_gaps
+
+
+def observed_names(binning: Binning, values: pl.Series) -> tuple[str, ...]:
+    """Words for each level: its text, or the range of these values that falls in it."""
+    if isinstance(binning, Categories):
+        return tuple(level_names(binning))
+    numbers = values.cast(pl.Float64, strict=False).to_numpy()
+    levels, names = binning.levels(numbers), []
+    for level in range(binning.size):
+        own = numbers[(levels == level) & ~np.isnan(numbers)]
+        ends = dict.fromkeys(f"{end:.10g}" for end in (own.min(), own.max())) if own.size else ()
+        names.append(" to ".join(ends) or "(empty)")
+    return tuple(names)
 
 
 def _rounded(value: float, further: int) -> str:

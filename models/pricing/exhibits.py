@@ -33,7 +33,7 @@ def severity_exhibit(prices: Prices) -> Exhibit:
         table.gather_every(max(table.height // 15, 1)),
         (
             Plot("All claims", "Cost", "Share at or below", below, log_x=True),
-            Plot("The largest", "Cost", "Share above", above),
+            Plot("The largest", "Cost", "Share above", above, log_x=True, log_y=True),
         ),
     )
 

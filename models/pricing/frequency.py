@@ -1,21 +1,24 @@
 """The number of claims that each policy is expected to have in the coming year."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import timedelta
 
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.grid import YEAR, Grid
 from runoff.data_contracts.ledger import WHOLE_PORTFOLIO, Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.counts.policy_em import em
 from runoff.models.counts.policy_em.book import DELAY, PERIOD, TIMING, TIMINGS
 from runoff.models.counts.policy_em.claims import claims_on, scattered, spread_evenly
 from runoff.models.counts.policy_em.model import PolicyFit
-from runoff.models.learners.binning import Binning
+from runoff.models.learners.binning import Binning, Categories
 from runoff.models.learners.cells import linear_predictor
 from runoff.models.learners.glm import inverse_link
+
+FEWEST_REPORTS = 200
 
 
 @dataclass(frozen=True)
@@ -78,6 +81,29 @@ def _policies(fit: PolicyFit, snapshot: Snapshot) -> pl.DataFrame:
     last_day = pl.min_horizontal(end.filter(pl.col("exposure") > 0).max(), snapshot.as_of)
     latest = snapshot.policies.filter(pl.col("policy_id").is_last_distinct())
     return latest.with_columns(in_force=end >= last_day)
+
+
+def shared_among_segments(rated: Frequencies, snapshot: Snapshot) -> Frequencies:
+    """The one policy of a ledger without any, split into one for each segment.
+
+    Shares are those of the latest year's reports, which unlike its accidents do not favour the
+    segments that report quickly.
+    """
+    claims = snapshot.claims
+    days = claims["report_date"].sort()
+    enough = days[-min(FEWEST_REPORTS, len(days))]
+    since = min(YEAR.shift(snapshot.as_of, -1) + timedelta(1), enough)
+    counts = claims.filter(pl.col("report_date") >= since).group_by("segment").len().sort("segment")
+    policies = rated.policies.drop("policy_id").join(
+        counts.select("segment", policy_id="segment"), how="cross"
+    )
+    return replace(
+        rated,
+        policies=policies,
+        binnings={"segment": Categories(names=tuple(counts["segment"]))},
+        levels={"segment": np.arange(counts.height)},
+        rate=rated.rate[0] * counts["len"].to_numpy() / counts["len"].sum(),
+    )
 
 
 def new_claims(

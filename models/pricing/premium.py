@@ -87,9 +87,13 @@ def price(
         zip(METHODS, (new, *severity.of_reported_claims(model, snapshot, simulation)), strict=True)
     )
 
-    values = rating_values(snapshot, fit.claims_by)[0]
-    of_reported = {name: binning.levels(values[name]) for name, binning in rated.binnings.items()}
+    values, segment = rating_values(snapshot, fit.claims_by)[0], segment_column(snapshot)
     of_new = {name: level[policy] for name, level in rated.levels.items()}
+    if fit.claims_by == "none" and snapshot.claims["segment"].n_unique() > 1:
+        rated, segment = frequency.shared_among_segments(rated, snapshot), "segment"
+        values = {segment: snapshot.claims[segment]}
+        of_new = {segment: rated.binnings[segment].levels(claims[segment])}
+    of_reported = {name: binning.levels(values[name]) for name, binning in rated.binnings.items()}
     means, errors = {}, {}
     for name, own in found.items():
         levels, weight = of_new if own is new else of_reported, np.ones(len(own.covered))
@@ -100,7 +104,7 @@ def price(
         error = relative * float(rated.claims_in_force @ means[name])
         errors[name] = error if math.isfinite(error) else None
 
-    method, segment = pricing.severity.replace("-", "_"), segment_column(snapshot)
+    method = pricing.severity.replace("-", "_")
     counts = rated.rate * rated.policies["exposure"].to_numpy()
     has_segments = segment in rated.policies.columns
     table = rated.policies.select(
@@ -130,6 +134,10 @@ def _notes(
         notes.append(
             "Past amounts are taken as they were booked. If prices have risen since, give an index "
             "in [inflation], or the premiums are too low."
+        )
+    if snapshot.policies is None and rated.policies.height > 1:
+        notes.append(
+            "Each segment stands as one policy, with its share of the latest claims reported."
         )
     if rated.loading > 1:
         notes.append(f"Frequencies are raised by {rated.loading - 1:.1%} for claims on no policy.")

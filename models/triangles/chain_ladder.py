@@ -1,5 +1,6 @@
 """The volume-weighted chain ladder."""
 
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -54,8 +55,23 @@ def yearly_chain_ladder(snapshot: Snapshot, until: date | None = None) -> FloatA
 
     Years are counted back from the valuation date, and one set of factors serves every segment.
     """
+    shares = group_shares(snapshot, YEAR, "accident", Groups.of(snapshot))
+    return np.tensordot(_reserve_by_origin(snapshot, until), shares, 1)
+
+
+def chain_ladder_of_segments(snapshot: Snapshot, until: date | None = None) -> FloatArray:
+    """The same reserve for each segment of `Groups`, from that segment's own triangle."""
+    groups, rows = Groups.of(snapshot), snapshot.transactions
+    segment = groups.locate(snapshot.claims)[0][rows["claim"].to_numpy()]
+    parts = (
+        replace(snapshot, transactions=rows.filter(segment == number))
+        for number in range(len(groups.segments))
+    )
+    return np.array([_reserve_by_origin(part, until).sum() for part in parts])
+
+
+def _reserve_by_origin(snapshot: Snapshot, until: date | None) -> FloatArray:
     triangle = from_snapshot(snapshot, YEAR)
     size = len(triangle.ages)
     weight = np.pad(Future.of(snapshot, YEAR, size, until).weight, (1, size))
-    by_origin = (project(triangle) * weight[np.maximum(triangle.calendar, 0)]).sum(axis=1)
-    return np.tensordot(by_origin, group_shares(snapshot, YEAR, "accident", Groups.of(snapshot)), 1)
+    return np.sum(project(triangle) * weight[np.maximum(triangle.calendar, 0)], axis=1)

@@ -63,7 +63,7 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     recipe = recipe.model_copy(update={"grid": recipe.grid or str(YEAR)})
     triangle = triangle_of(recipe, snapshot, recipe.triangle.value)
     fit = partial(_fit, recipe, triangle, snapshot.as_of)
-    return Plan(recipe, {"triangle": fit}, scope_notes(recipe, snapshot))
+    return Plan(recipe, {"triangle": fit}, scope_notes(recipe, snapshot) + _segment_notes(snapshot))
 
 
 def forecast(
@@ -138,6 +138,14 @@ def scope_notes(recipe: Recipe, snapshot: Snapshot) -> tuple[str, ...]:
     elif recipe.triangle.tail == 1:
         notes.append("No tail is set, so development after the triangle's last age is not counted.")
     return tuple(notes)
+
+
+def _segment_notes(snapshot: Snapshot) -> tuple[str, ...]:
+    note = (
+        "One triangle serves all segments, and its reserve is shared out by their amounts to date. "
+        "That overstates the segments that develop quickly, and understates the slow ones."
+    )
+    return (note,) * (snapshot.claims["segment"].n_unique() > 1)
 
 
 def _grid(recipe: Recipe) -> Grid:

@@ -10,7 +10,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#1f5f8b", "#e08a1e", "#3b8a5a", "#8a5aa8", "#5b6875"
 LIGHT_BLUE = "#8fbcdb"
@@ -37,6 +37,16 @@ def short_amounts() -> FuncFormatter:
         return f"{value:zg}"
 
     return FuncFormatter(label)
+
+
+def log_amounts(axes: Any) -> None:
+    """Make the horizontal axis logarithmic, with plain labels however little it spans."""
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    if high < 100 * low:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(short_amounts())
+    axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def short_dates(axes: Any, most: int = 8) -> None:

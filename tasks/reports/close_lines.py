@@ -6,7 +6,7 @@ from runoff.models.committee.movement import STEPS
 from runoff.tasks.closes.archive import Revision
 from runoff.tasks.registry.history import Event, History
 from runoff.tasks.reports.pages import money
-from runoff.tasks.reports.terminal import MOST_REMARKS, ranking_table, remarks, table
+from runoff.tasks.reports.terminal import MOST_REMARKS, data_warnings, ranking_table, remarks, table
 from runoff.tasks.version import code_version, library_versions
 
 POSITION = {
@@ -93,4 +93,4 @@ def comparison_summary(summary: dict[str, Any]) -> str:
     before, after = (money(reserve[key]["mean"]) for key in ("before", "after"))
     effect = f"The reserve at {summary['as_of']} would go from {before} to {after}."
     lines = [ranking_table(backtest["ranking"], "Dates"), "", effect]
-    return "\n".join([*lines, *remarks("Warning", backtest["warnings"])])
+    return "\n".join([*lines, *data_warnings(backtest["warnings"])])

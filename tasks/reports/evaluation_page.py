@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
 
+from runoff.models.catalogue import CLAIM_MODELS
 from runoff.models.evaluation.results import Results
 from runoff.tasks.reports import charts
 from runoff.tasks.reports.pages import render
@@ -36,6 +37,7 @@ def page(results: Results, summary: Mapping[str, Any], reconciliation: Any) -> s
         by_date=by_date,
         quantities=QUANTITIES,
         parts=PARTS,
+        claim_models=CLAIM_MODELS,
         reported_only=results.main.filter(part="rbns")["model"]
         .unique(maintain_order=True)
         .to_list(),

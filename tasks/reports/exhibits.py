@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from runoff.models.exhibit import Exhibit, Plot
 from runoff.tasks.files import csv_text
@@ -114,7 +115,7 @@ def _draw_plot(axes: Any, plot: Plot) -> None:
         tilt = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > 28 else {}
         axes.set_xticks(range(0, len(names), step), labels, fontsize=8, **tilt)
     elif plot.log_x:
-        axes.set_xscale("log")
+        charts.log_amounts(axes)
     elif first and np.issubdtype(np.asarray(first).dtype, np.number):
         # Years stay as they are.
         if not 1900 < np.min(first) <= np.max(first) < 2200:
@@ -122,6 +123,9 @@ def _draw_plot(axes: Any, plot: Plot) -> None:
         axes.locator_params("x", integer=np.issubdtype(np.asarray(first).dtype, np.integer))
     else:
         charts.short_dates(axes, most=6)
+    if plot.log_y:
+        axes.set_yscale("log", nonpositive="mask")
+        axes.yaxis.set_minor_formatter(NullFormatter())
     axes.yaxis.set_major_formatter(charts.short_amounts())
     axes.set_title(charts.plain(plot.title), fontsize=10)
     axes.set_xlabel(charts.plain(plot.x_label), fontsize=9)

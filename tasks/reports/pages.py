@@ -6,6 +6,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from runoff.tasks.reports.data_remarks import DataRemarks
+
 NO_VALUE = "\N{EN DASH}"
 
 
@@ -33,6 +35,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters.update(money=money, percent=percent)
+    environment.globals.update(data_remarks=DataRemarks.of)
     return environment
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from runoff.data_contracts.grid import YEAR
 from runoff.models.forecast import UNRELIABLE, Forecast
 from runoff.tasks.reports import charts
 from runoff.tasks.reports.exhibits import Section
@@ -36,24 +37,22 @@ def page(valuation: Valuation, sections: Sequence[Section]) -> str:
 
 
 def yearly_cashflows(forecast: Forecast) -> pl.DataFrame:
-    """Payments by the year after the valuation date in which their period ends."""
-    days = np.array([(end - forecast.as_of).days for end in forecast.period_ends])
-    year = np.minimum(np.ceil((days - 2) / 365.25).clip(1), MOST_YEARS_SHOWN)
-    rows = []
-    for each in np.unique(year):
-        own = year == each
-        paid = {
-            name: None if part is None else part.by_period[:, :, own].sum(axis=(0, 2))
-            for name, part in forecast.parts.items()
-        }
-        is_rest = each == MOST_YEARS_SHOWN and days[-1] > 366 * MOST_YEARS_SHOWN
-        low, high = np.quantile(forecast.total.by_period[:, :, own].sum(axis=(0, 2)), [0.05, 0.95])
-        rows.append(
-            {"year": f"{each:.0f}{'+' if is_rest else ''}"}
-            | {"until": forecast.period_ends[np.flatnonzero(own)[-1]], "q05": low, "q95": high}
-            | {name: None if sums is None else sums.mean() for name, sums in paid.items()}
-        )
-    return pl.DataFrame(rows)
+    """Payments by year after the valuation date. A period in two years is shared by its days."""
+    bounds = np.array([forecast.as_of, *forecast.period_ends], dtype="M8[D]")
+    anniversaries = YEAR.ends(forecast.as_of, np.arange(1, MOST_YEARS_SHOWN + 1))
+    cuts = np.append(anniversaries[:-1][anniversaries[:-1] < bounds[-1]], bounds[-1])
+    elapsed = ((cuts - bounds[:-1, None]) / np.diff(bounds)[:, None]).clip(0, 1)
+    shares = np.diff(elapsed, prepend=0.0)
+    means = {
+        name: None if part is None else part.by_period.mean(axis=1).sum(axis=0) @ shares
+        for name, part in forecast.parts.items()
+    }
+    low, high = np.quantile(forecast.total.by_period.sum(axis=0) @ shares, [0.05, 0.95], axis=0)
+    years = [str(year + 1) for year in range(len(cuts))]
+    years[-1] += "+" * bool(bounds[-1] > anniversaries[-1])
+    return pl.DataFrame({"year": years, "until": cuts, "q05": low, "q95": high}).with_columns(
+        pl.lit(values, pl.Float64).alias(name) for name, values in means.items()
+    )
 
 
 def _distribution(valuation: Valuation) -> str:

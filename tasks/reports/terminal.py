@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from runoff.data_contracts.errors import InputError
+from runoff.tasks.reports.data_remarks import DataRemarks
 from runoff.tasks.reports.pages import money, percent
 
 MOST_REMARKS = 8
@@ -39,6 +40,13 @@ def remarks(label: str, texts: Iterable[str]) -> list[str]:
     return [*lines[:MOST_REMARKS], f"... and {more} more in the report."] if more > 1 else lines
 
 
+def data_warnings(texts: Iterable[str]) -> list[str]:
+    """What the data asks of the reader. `runoff validate` and the report give all of it."""
+    own = DataRemarks.of(texts)
+    several = f"The data has {len(own.errors)} errors, whose rows are quarantined: see the report."
+    return remarks("Warning", (*([several] if len(own.errors) > 1 else own.errors), *own.warnings))
+
+
 def _distribution(title: str, part: dict[str, Any]) -> list[str]:
     levels = [part["quantiles"][level] for level in ("0.05", "0.95", "0.995")]
     return [title, *map(money, (part["mean"], part["sd"], *levels))]
@@ -67,7 +75,7 @@ def reserve_summary(summary: dict[str, Any]) -> str:
         "",
         table(rows),
         "",
-        *remarks("Warning", summary["warnings"]),
+        *data_warnings(summary["warnings"]),
         *remarks("Note", summary["notes"]),
     ]
     return "\n".join(lines)
@@ -112,7 +120,7 @@ def show_evaluation(summary: dict[str, Any], trials: pl.DataFrame, reused: int, 
     say(ranking_table(summary["ranking"], "Dates" if by_date else "Portfolios") + "\n")
     rows = failed.select("model", "as_of" if by_date else "scenario", "message").iter_rows()
     reasons = (f"{model}, {case}: {message}" for model, case, message in rows)
-    for line in (*remarks("Failed", reasons), *remarks("Warning", summary["warnings"])):
+    for line in (*remarks("Failed", reasons), *data_warnings(summary["warnings"])):
         say(line)
     say(f"Report: {out.resolve() / 'report.html'}")
     if failed.height == trials.height:

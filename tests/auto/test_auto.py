@@ -5,12 +5,13 @@ from functools import cache
 import numpy as np
 import polars as pl
 import pytest
-from markov import AS_OF, OPEN_CLAIM_MEAN, markov_tables
+from markov import AS_OF, MEAN_SIZE, OPEN_CLAIM_MEAN, PAYS, SETTLES, markov_tables
 from support import generated_snapshot, ledger_of
 
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.recipe import Recipe
 from runoff.models.auto import selection
+from runoff.models.auto.prices import Trend
 from runoff.models.auto.selection import Record, calendar_shock, weights_from
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
@@ -165,3 +166,20 @@ def test_each_shift_is_named_and_a_steady_ledger_has_none():
     claims, rows = markov_tables(20_000)
     dearer = rows.with_columns(pl.col("paid") * (1 + 0.5 * is_last))
     assert "Claims inflation" in shifts(ledger_of(claims, dearer).as_of(AS_OF))
+
+
+def test_a_member_without_a_trend_of_its_own_is_lent_one():
+    claims, transactions = markov_tables(8000)
+    growth = 1.1 ** (pl.col("date").dt.year() - 2020.5)
+    snapshot = ledger_of(claims, transactions.with_columns(pl.col("paid") * growth)).as_of(AS_OF)
+    only = {"weights": {"hierarchical-glm": 1}, "calendar_shock": 0}
+    model = fit(Recipe(name="auto", grid="year", auto=only, projection={"trend": 0.1}), snapshot)
+    # The payments of each later year are those of the year before, times 0.7 times 1.1. The far
+    # tail is left out: it compounds the chance in the few oldest claims' rate of closing.
+    true = PAYS * MEAN_SIZE * 1.1**0.5 * ((1 - SETTLES) * 1.1) ** np.arange(4)
+    member = model.components["hierarchical-glm"].forecast(snapshot, Simulation(200))
+    flows = member.cashflows["rbns"].to_numpy()[:4] / snapshot.claims["is_open"].sum()
+    assert flows == pytest.approx(true, rel=0.08)
+    learned = Trend.for_member(Recipe(name="hierarchical-glm", grid="year"), snapshot)
+    assert np.expm1(learned.force) == pytest.approx(0.1, abs=0.025) and learned.fades
+    assert Trend.for_member(Recipe(name="chain-ladder"), snapshot).restate(snapshot) is snapshot

@@ -15,6 +15,8 @@ from runoff.models.evaluation.trial import run_trial
 from runoff.models.forecast import Simulation
 from runoff.models.large_claims import learn_tail
 from runoff.models.model import fit
+from runoff.models.simulation import resampled
+from runoff.models.simulation.engine import Batch, Totals
 
 STEADY = {"grid": "year", "projection": {"trend": 0}}
 
@@ -142,3 +144,27 @@ def test_on_outside_claims_it_beats_the_case_reserves_with_ranges_that_hold():
     )
     assert scores["rmse"] < 0.9 * np.sqrt((held[snapshot.claims["is_open"]] ** 2).mean())
     assert 0.85 < scores["randomised_coverage_90"] < 0.96
+
+
+def test_parking_what_exceeds_the_largest_scale_keeps_the_mean_and_thins_the_tail():
+    # A third of the steps close the claim and pay its scale. The rest pay a tenth, and leave 0.9
+    # of it on average. So a claim is worth its scale.
+    kinds = [(1, 0, resampled.HAS_MOVED), (0.1, 1.6, 0), (0.1, 0.2, 0)]
+    steps = np.resize(np.array(kinds, float), (1, resampled.SLOTS, 3))
+    lanes, periods = 200_000, 60
+    one, zero = np.ones(1), np.zeros(1, np.int64)
+    starts = resampled.Starts(one, one * 1e6, zero - 1, zero, zero, zero, one * 1e15, *[zero] * 3)
+    factors = resampled.Factors(np.ones((1, 1)), np.ones((periods, 1)))
+    keys = np.random.default_rng(0).integers(0, 2**63, lanes).astype(np.uint64)
+
+    def reserves(largest):
+        pools = resampled.Pools(steps, zero[:, None], zero, np.zeros(0), periods, largest)
+        batch = Batch(zero, np.array([0, lanes]), np.zeros(lanes, np.uint32), keys, np.zeros(lanes))
+        shapes = (1, periods, 1), (1, 1, 1), (2, 1), (2, 1)
+        totals = Totals(*(np.zeros(shape, np.int64) for shape in shapes))
+        resampled.develop(pools, starts, factors, batch, totals)
+        return batch.reserve / 1e6
+
+    free, parked = reserves(np.inf), reserves(1.5)
+    assert [free.mean(), parked.mean()] == pytest.approx([1, 1], abs=0.015)
+    assert parked.max() < free.max() / 3

@@ -14,7 +14,7 @@ from runoff.data_contracts.grid import QUARTER
 from runoff.data_contracts.odm import Odm
 from runoff.data_contracts.recipe import Recipe
 from runoff.data_contracts.reinsurance import Treaty
-from runoff.models.development.odm import kernel, program
+from runoff.models.development.odm import feedback, kernel, program
 from runoff.models.development.odm.recipes import layers_of
 from runoff.models.forecast import Future, Simulation
 from runoff.models.model import FittedModel, fit
@@ -213,3 +213,14 @@ def test_token_reserves_on_paid_up_claims_do_not_make_it_run_away():
     reserves = model.forecast(snapshot, Simulation(200)).total.reserve
     later = ledger.transactions.filter(pl.col("date") > snapshot.as_of)["paid"].sum()
     assert reserves.mean() == pytest.approx(later, rel=0.3) and reserves.max() < 3 * later
+
+
+def test_layers_that_run_away_in_the_replay_are_refused(monkeypatch):
+    value = feedback._Replay.value
+
+    def inflated(self, rows, factor, lanes):
+        return value(self, rows, factor, lanes) * (10 if "since" in rows.columns else 1)
+
+    monkeypatch.setattr(feedback._Replay, "value", inflated)
+    with pytest.raises(ModelError, match=r"runs away on this ledger.*--model auto"):
+        fit(QUICK, motor()[0])

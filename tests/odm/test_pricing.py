@@ -144,3 +144,25 @@ def test_a_reserve_shows_gross_ceded_and_net_in_each_output(folder, tmp_path):
 def test_a_triangle_method_says_that_it_is_gross_only(folder):
     summary = runoff.reserve(folder, as_of="2014-12-31", model="chain-ladder", paths=10).summary
     assert summary["reinsurance"] is None and "gross only" in summary["notes"][0]
+
+
+def test_without_policies_each_segment_is_priced_on_its_own_claims():
+    portfolio = generated_ledger("motor", 1500)[0]
+    is_large = pl.col("claim_id").rank() % 4 == 0
+    claims = portfolio.claims.select(
+        "claim_id",
+        "accident_date",
+        "report_date",
+        "close_date",
+        line=pl.when(is_large).then(pl.lit("large")).otherwise(pl.lit("small")),
+    )
+    rows = portfolio.transactions.join(claims.select("claim_id", "line"), on="claim_id")
+    scale = pl.when(line="large").then(10).otherwise(1)
+    rows = rows.with_columns(pl.col("paid", "case_reserve") * scale).drop("line")
+    settings = {"pricing": {"new_claims": 20_000}, "model": {"diagnostics": False}}
+    settings["ledger"] = {"segment": "line"}
+    result = runoff.price(claims, rows, as_of=portfolio.as_of, settings=settings, paths=20)
+    large, small = result.summary["segments"]
+    assert large["expected_claims"] / small["expected_claims"] == pytest.approx(1 / 3, rel=0.15)
+    for name in ("premium_new_claims", "premium_open_claims"):
+        assert large[name] / small[name] == pytest.approx(10 / 3, rel=0.35)

@@ -11,8 +11,9 @@ from runoff.data_contracts.grid import DAYS_A_YEAR, Dates
 from runoff.data_contracts.survival import ReverseHazards
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
-from runoff.models.features.traits import Traits, distinct_traits, level_names, trait
+from runoff.models.features.traits import Traits, distinct_traits, trait
 from runoff.models.learners.binning import Binning, Ranges, learn_binning
+from runoff.models.learners.level_names import observed_names
 from runoff.models.simulation.streams import generator
 
 DATE, SEASON = "accident_date", "accident_season"
@@ -99,9 +100,9 @@ def _covariate(name: str, values: pl.Series, is_linear: bool) -> Feature | None:
                 form="linear" if is_linear else "number",
                 points=tuple(np.unique(np.quantile(numbers, ranks))),
                 groups=groups,
-                labels=level_names(groups, values),
+                labels=observed_names(groups, values),
             )
-    return Feature(name=name, form="category", groups=groups, labels=level_names(groups, values))
+    return Feature(name=name, form="category", groups=groups, labels=observed_names(groups, values))
 
 
 def gives_delay_away(feature: Feature, traits: Traits, age: IntArray, delay: IntArray) -> bool:

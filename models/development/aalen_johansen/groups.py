@@ -11,8 +11,9 @@ from runoff.data_contracts.grid import Grid
 from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Learned
 from runoff.models.features.panel import static_features
-from runoff.models.features.traits import Traits, level_names, trait, traits_of
+from runoff.models.features.traits import Traits, trait, traits_of
 from runoff.models.learners.binning import Binning, Ranges, learn_binning
+from runoff.models.learners.level_names import observed_names
 
 # A number is estimated at this many points, so that the work grows only in step with the claims.
 POINTS = 12
@@ -52,7 +53,7 @@ def learn_axis(name: str, values: pl.Series, bandwidth: float | None) -> Axis:
         weights[:ordered, :ordered] = np.maximum(
             1 - (np.subtract.outer(rank, rank) / width) ** 2, 0
         )
-    return Axis(name=name, binning=binning, labels=level_names(binning, values), weights=weights)
+    return Axis(name=name, binning=binning, labels=observed_names(binning, values), weights=weights)
 
 
 def group_count(axes: Sequence[Axis]) -> int:

@@ -15,6 +15,7 @@ from runoff.models.development.claim_score.run import PARTS, Outcome
 from runoff.models.development.claim_score.tables import Fits
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.learners.binning import Binning, Categories
+from runoff.models.learners.level_names import level_names
 from runoff.models.learners.regression import Regression
 
 LEVELS = {"q05": 0.05, "q50": 0.5, "q75": 0.75, "q95": 0.95, "q99": 0.99}
@@ -214,12 +215,9 @@ def _coefficients(regression: Regression) -> Iterator[dict[str, Any]]:
 
 
 def _labels(name: str, binning: Binning) -> list[str]:
-    if isinstance(binning, Categories):
-        return [*("(gap)" if each is None else each for each in binning.names), "(other)"]
-    if name == AGE:
-        last = [int(edge) + 1 for edge in binning.edges]
-        first = [1, *(each + 1 for each in last)]
-        spans = [f"{a}" if a == b else f"{a}-{b}" for a, b in zip(first, last, strict=False)]
-        return [*spans, f"{first[-1]}+"]
-    top = f"over {binning.edges[-1]:g}" if binning.edges else "any"
-    return [*(f"up to {edge:g}" for edge in binning.edges), top, *["(gap)"] * binning.has_gaps]
+    if name != AGE or isinstance(binning, Categories):
+        return level_names(binning)
+    last = [int(edge) + 1 for edge in binning.edges]
+    first = [1, *(each + 1 for each in last)]
+    spans = [f"{a}" if a == b else f"{a}-{b}" for a, b in zip(first, last, strict=False)]
+    return [*spans, f"{first[-1]}+"]

@@ -20,6 +20,7 @@ from runoff.models.development.mcube.states import (
     fold_of,
 )
 from runoff.models.features.multistate import CLOSED_TRANSITIONS, TRANSITIONS
+from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.level_names import level_names
 from runoff.models.learners.tails import mean_excess
 from runoff.models.simulation.multistate_tables import CLOCKS, DYNAMIC
@@ -133,11 +134,20 @@ def dependence(model: StateModel, rows: pl.DataFrame) -> Iterator[Record]:
         means = {
             key: sums_by(level, chances @ value) / rows.height for key, value in outputs.items()
         }
-        for number, label in enumerate(level_names(binning)):
+        for number, label in enumerate(_labels(binning, rows[name])):
             if label == "(other)" and not (levels[name] == number).any():
                 continue
             for output, mean in means.items():
                 yield {"covariate": name, "level": label, "output": output, "value": mean[number]}
+
+
+def _labels(binning: Binning, values: pl.Series) -> list[str]:
+    """Splits lie midway between values, which reads badly where those are whole periods."""
+    if isinstance(binning, Ranges) and (values.cast(pl.Float64, strict=False) % 1 == 0).all():
+        edges = tuple(np.unique(np.floor(binning.edges)).tolist())
+        if len(edges) == len(binning.edges):
+            binning = binning.model_copy(update={"edges": edges})
+    return level_names(binning)
 
 
 def _outputs(model: StateModel) -> Mapping[str, FloatArray]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import ModelError, SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError, require_covariates, suggest
 from runoff.data_contracts.mcube import MCube
 from runoff.models.arrays import IntArray
 from runoff.models.features.multistate import PAPER_NAMES, Timeline
@@ -84,9 +84,5 @@ def learn_binnings(
 
 def levels_of(rows: pl.DataFrame, binnings: Mapping[str, Binning]) -> dict[str, IntArray]:
     """Each row's level of each covariate."""
-    if missing := sorted(set(binnings) - set(rows.columns)):
-        raise ModelError(
-            f'The model was fitted with the covariate "{missing[0]}", which this ledger lacks. '
-            "Add the column, or fit the model again."
-        )
+    require_covariates(binnings, rows.columns)
     return {name: binning.levels(rows[name]) for name, binning in binnings.items()}

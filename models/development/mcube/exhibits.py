@@ -11,6 +11,7 @@ from runoff.models.development.mcube.states import CLOSED
 from runoff.models.exhibit import Exhibit, Plot, Series
 
 PLOTS_A_STATE = 3
+UNITS = {"calendar_period": "periods after the valuation date"}
 
 
 def describe(balance: Balance, records: Mapping[str, Sequence[Record]]) -> Iterator[Exhibit]:
@@ -128,7 +129,7 @@ def _dependence(kind: str, quantity: str, table: pl.DataFrame) -> Exhibit:
                 Series(output, part["level"], part["value"], "line" if is_ordered else "bars")
                 for (output,), part in lines
             )
-            plots.append(Plot(f"{state}: {name}", "", quantity, series))
+            plots.append(Plot(f"{state}: {name}", UNITS.get(name, ""), quantity, series))
     text = (
         f"The {quantity}, averaged over a state's rows, when all are given one level of a "
         "covariate. The plots show the strongest effects in the first two states and the last. "

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from scipy import stats
 
-from runoff.data_contracts.errors import ModelError
+from runoff.data_contracts.errors import require_covariates
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
@@ -182,11 +182,7 @@ def build_population(
     values[state.height :, kernel.DEVELOPMENT] = 1
     for column, (name, binning) in enumerate(features.items()):
         if binning and column >= kernel.FIRST_STATIC:
-            if name not in static:
-                raise ModelError(
-                    f'The model was fitted with the covariate "{name}", which this ledger lacks. '
-                    "Add the column, or fit the model again."
-                )
+            require_covariates([name], static)
             values[:, column] = binning.levels(static[name])
     segment, year = Groups.of(snapshot).locate(claims)
     return kernel.Population(

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import ModelError
+from runoff.data_contracts.errors import ModelError, require_covariates
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.recipe import Recipe
@@ -63,11 +63,7 @@ class Values(Component):
     def mix(self, claims: pl.DataFrame, covariates: pl.DataFrame, snapshot: Snapshot) -> FloatArray:
         """The cost that each claim's delay and covariates suggest, over the mean."""
         static = static_features(claims, covariates, Grid.parse(self.design.grid), snapshot.as_of)
-        if missing := sorted(set(self.new_claim.binnings) - set(static)):
-            raise ModelError(
-                f'The model was fitted with the covariate "{missing[0]}", which this ledger lacks. '
-                "Add the column, or fit the model again."
-            )
+        require_covariates(self.new_claim.binnings, static)
         levels = {name: each.levels(static[name]) for name, each in self.new_claim.binnings.items()}
         columns = self.new_claim.columns(levels, claims.height)
         return inverse_link("log", self.new_claim.coefficients[columns].sum(axis=1))
