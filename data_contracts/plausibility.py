@@ -19,7 +19,9 @@ _GIVEAWAY_CORRELATION, _GIVEAWAY_ACCURACY = 0.95, 0.98
 _GIVEAWAY_NAME = re.compile(
     r"ultimate|final(cost|amount|paid|size|loss|claim)|total(paid|incurred|cost)|paidtodate"
     r"|(settle(ment|d)?|clos(e|ed|ing|ure)|finali[sz](ed|ation))(delay|date|lag|year|time|amount)"
-    r"|^(paid|cumulativepaid|incurred|casereserve|status|claimstatus|setdel)$"
+    r"|^(total|net|gross|current|latest|open|case|loss|claim|outstanding|amount|cumulative)*"
+    r"(paid|incurred|reserves?|outstanding|recover(y|ies|ed)|status|reopened)"
+    r"(amount|balance|loss|total|todate|flag)*$|^setdel$"
 )
 
 
@@ -210,7 +212,9 @@ def _gives_away(claims: pl.DataFrame) -> str | None:
         if (claims.select((as_day > pl.col("known_from")).mean()).item() or 0) > 0.5:
             return "holds dates after the claim was reported"
     if min(claims["is_open"].sum(), (~claims["is_open"]).sum()) >= _FEWEST_CLAIMS / 2:
-        level = value if claims["value"].n_unique() <= 6 else value.is_null()
+        # Today's case reserve is zero or empty on just the closed claims.
+        is_blank = value.fill_null(0) == 0 if claims["value"].dtype.is_float() else value.is_null()
+        level = value if claims["value"].n_unique() <= 6 else is_blank
         shares = claims.group_by(level).agg(open=is_open.sum(), closed=(~is_open).sum())
         best = pl.max_horizontal(pl.col("open", "closed") / pl.col("open", "closed").sum())
         if shares.select(best.sum() / 2).item() >= _GIVEAWAY_ACCURACY:

@@ -18,8 +18,9 @@ from runoff.models.exhibit import Exhibit
 QUANTILES = (0.005, 0.05, 0.5, 0.75, 0.95, 0.995)
 CLAIM_STATISTICS = ("reserve_mean", "reserve_sd", "q05", "q50", "q95")
 LONGEST_RUN_OFF_YEARS = 60
-UNRELIABLE = "Do not rely on this reserve:"
+UNRELIABLE, DOUBTFUL = "Do not rely on this reserve:", "Check this reserve:"
 MOST_PATHS = 1_000_000
+MOST_NEVER_CLOSING, MOST_OVER_YARDSTICKS = 0.05, 4
 
 
 @dataclass(frozen=True)
@@ -239,6 +240,13 @@ def cut_off_notes(last: int | None, forecast: Forecast, simulation: Simulation) 
     if last:
         return [f"Payments after development period {last} are not counted."]
     still_open = 0.0 if forecast.total.open_claims is None else forecast.total.open_claims.mean()
+    reserved = 0 if forecast.claims is None else int((forecast.claims["reserve_mean"] > 0).sum())
+    if simulation.until is None and still_open >= max(MOST_NEVER_CLOSING * reserved, 5):
+        return [
+            f"{UNRELIABLE} {still_open:,.0f} simulated claims are still open after "
+            f"{LONGEST_RUN_OFF_YEARS} years. Check that no covariate tells which claims are open "
+            "today, or set max_development in [model]."
+        ]
     if simulation.until is None and still_open >= 0.5:
         return [
             f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
@@ -255,4 +263,18 @@ def runaway_notes(forecast: Forecast) -> list[str]:
     return [
         f"{UNRELIABLE} a few extreme paths make up most of it. The mean is {mean:,.0f} and the "
         f"median {median:,.0f}. Look at the largest claims, and compare with another model."
+    ]
+
+
+def yardstick_notes(
+    forecast: Forecast, chain_ladder: float, case_reserves: float | None
+) -> list[str]:
+    """A warning where the reserve is several times both the chain ladder and the case reserves."""
+    largest, mean = max(chain_ladder, case_reserves or 0), forecast.total.reserve.mean()
+    if not 0 < MOST_OVER_YARDSTICKS * largest < mean:
+        return []
+    what = "the chain ladder" if largest == chain_ladder else "the case reserves"
+    return [
+        f"{DOUBTFUL} it is {mean / largest:,.0f} times {what}. That can be right where most "
+        "payments come later than the ledger is old. Otherwise compare with another model."
     ]

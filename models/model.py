@@ -75,7 +75,8 @@ class FittedModel:
                 )
             recipe = Recipe.model_validate(stored["recipe"])
             method(recipe.name)  # Importing a model makes its kinds of component known.
-            count_model(recipe.counts)
+            for counts in (recipe.counts, *(recipe.auto.count_weights or ())):
+                count_model(counts)
             components = {
                 name: Component.kinds[part["kind"]].model_validate(part["fit"])
                 for name, part in stored["components"].items()

@@ -12,7 +12,15 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.data_contracts.validation import Validation
 from runoff.models.arrays import FloatArray, sums_by
 from runoff.models.exhibit import Exhibit
-from runoff.models.forecast import CLAIM_STATISTICS, Forecast, Simulation, describe
+from runoff.models.forecast import (
+    CLAIM_STATISTICS,
+    DOUBTFUL,
+    UNRELIABLE,
+    Forecast,
+    Simulation,
+    describe,
+    yardstick_notes,
+)
 from runoff.models.model import FittedModel
 from runoff.models.triangles.chain_ladder import chain_ladder_of_segments, yearly_chain_ladder
 from runoff.tasks.version import code_version
@@ -54,13 +62,20 @@ class Valuation:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What the reader should know of the estimate."""
+        yardsticks = float(self.chain_ladder.sum()), self.snapshot.case_reserves
+        notes = (*yardstick_notes(self.forecast, *yardsticks), *self.forecast.notes)
         if self.simulation.treaty is None or self.forecast.ceded:
-            return self.forecast.notes
+            return notes
         unsplit = (
             f'The reserve is gross only: "{self.model.recipe.name}" does not simulate single '
             "claims, so [reinsurance] cannot be applied. Choose one that does, such as --model odm."
         )
-        return (unsplit, *self.forecast.notes)
+        return (unsplit, *notes)
+
+    @property
+    def alarms(self) -> list[str]:
+        """The notes that put the whole reserve in doubt."""
+        return [note for note in self.notes if note.startswith((UNRELIABLE, DOUBTFUL))]
 
     @property
     def claims(self) -> pl.DataFrame:

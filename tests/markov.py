@@ -11,7 +11,7 @@ SETTLES, PAYS, MEAN_SIZE, SHAPE = 0.3, 0.6, 1000.0, 2.0
 OPEN_CLAIM_MEAN = PAYS * MEAN_SIZE / SETTLES
 
 
-def markov_tables(count=8000, seed=0, *, late=0.0, recovers=0.0, reopens=0.0):
+def markov_tables(count=8000, seed=0, *, late=0.0, recovers=0.0, reopens=0.0, settles=SETTLES):
     """Claims and transactions of accident years 2013 to 2020, run off in full.
 
     A share `late` is reported a year late. A year without a payment has a recovery of a fifth the
@@ -32,11 +32,11 @@ def markov_tables(count=8000, seed=0, *, late=0.0, recovers=0.0, reopens=0.0):
         size = rng.gamma(SHAPE, MEAN_SIZE / SHAPE, len(claim))
         recovery = np.where(rng.random(len(claim)) < recovers, -size / 5, 0)
         paid = np.where(rng.random(len(claim)) < PAYS, size, recovery)
-        settles = rng.random(len(claim)) < SETTLES
+        closes = rng.random(len(claim)) < settles
         rows.append(
-            pl.DataFrame({"claim_id": claim, "year": year, "paid": paid, "settles": settles})
+            pl.DataFrame({"claim_id": claim, "year": year, "paid": paid, "settles": closes})
         )
-        goes_on = ~settles | (rng.random(len(claim)) < reopens)
+        goes_on = ~closes | (rng.random(len(claim)) < reopens)
         claim, year = claim[goes_on], year[goes_on] + 1
     transactions = pl.concat(rows).select(
         pl.col("claim_id").cast(pl.String),

@@ -5,12 +5,14 @@ import shlex
 import tomllib
 from pathlib import Path
 
+import polars as pl
 import pytest
 import typer
 from support import run_command
 
 from runoff.cli import app
 from runoff.data_contracts.settings import settings_from
+from runoff.models.catalogue import MODELS
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -59,3 +61,16 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     names = {}
     exec(example, names)
     assert names["result"].mean > 0
+
+
+def test_the_example_of_a_new_model_runs_from_the_command_line(tmp_path, monkeypatch):
+    (example,) = blocks(ROOT / "docs/architecture.md", "python")
+    (tmp_path / "multiple_of_paid.py").write_text(example)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(MODELS, "multiple", "multiple_of_paid")
+    monkeypatch.chdir(tmp_path)
+    run_command("generate", "baseline", "--claims", 500, "--out", "ledger")
+    options = ("--as-of", "2020-12-31", "--out", "out", "--paths", 10, "--untracked")
+    assert run_command("reserve", "ledger", "--model", "multiple", *options).status == 0
+    claims = pl.read_csv("out/claims.csv").filter(pl.col("reserve_mean") > 0)
+    assert (claims["reserve_mean"] / claims["paid_to_date"]).mean() == pytest.approx(0.5)

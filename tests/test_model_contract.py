@@ -1,5 +1,7 @@
 """What every model promises, checked on each one in the catalogue."""
 
+import subprocess
+import sys
 from dataclasses import replace
 from datetime import date
 from functools import cache
@@ -13,7 +15,7 @@ from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.inflation import Inflation
 from runoff.data_contracts.recipe import Recipe
 from runoff.data_contracts.reinsurance import Treaty
-from runoff.models.catalogue import CLAIM_MODELS, MODELS
+from runoff.models.catalogue import CLAIM_MODELS, MODELS, TRIANGLE_MODELS
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
 
@@ -81,6 +83,22 @@ def test_a_stored_model_gives_the_same_forecast(name):
     snapshot, model, forecast = valued(name)
     again = FittedModel.from_json(model.to_json()).forecast(snapshot, SIMULATION)
     assert again.paths.equals(forecast.paths)
+
+
+def test_a_stored_model_opens_in_a_process_that_has_seen_no_other(name, tmp_path):
+    if name in TRIANGLE_MODELS and name != "chain-ladder":
+        pytest.skip("the triangle methods share one module and one component")
+    (tmp_path / "model.json").write_text(valued(name)[1].to_json())
+    code = (
+        "from runoff.models.model import FittedModel\n"
+        "model = FittedModel.from_json(open('model.json').read())\n"
+        "members = [each.model for each in model.components.values() if hasattr(each, 'stored')]\n"
+        "print(model.recipe.name)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == name, done.stderr
 
 
 def test_another_seed_gives_other_paths(name):

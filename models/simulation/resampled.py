@@ -24,9 +24,10 @@ class Pools(NamedTuple):
     """Steps by pool and slot, and which pool serves a claim."""
 
     steps: FloatArray
-    of_open: IntArray  # by development, then by class of scale; later ones take the last row
+    of_new: IntArray  # by segment, then by class of exposure in the first period
+    of_open: IntArray  # by segment, development and class of scale; later ones take the last row
     of_closed: IntArray  # by periods closed; a claim closed for longer no longer moves
-    scale_edges: FloatArray
+    scale_edges: FloatArray  # by segment
     longest: int
     largest_scale: float
 
@@ -56,10 +57,11 @@ class Factors(NamedTuple):
 @kernel
 def develop(pools: Pools, starts: Starts, factors: Factors, batch: Batch, totals: Totals) -> None:
     """Run each lane of the batch until its claim can no longer move."""
-    periods, steps, edges = len(factors.price), pools.steps, pools.scale_edges
+    periods, steps = len(factors.price), pools.steps
     for job in range(len(batch.rows)):
         row = batch.rows[job]
         paid_in, headroom = totals.paid[starts.segment[row]], starts.headroom[row]
+        of_open, edges = pools.of_open[starts.segment[row]], pools.scale_edges[starts.segment[row]]
         for lane in range(batch.starts[job], batch.starts[job + 1]):
             path, key = batch.path[lane], batch.key[lane]
             amount = starts.amount[row] * factors.level[starts.risk_class[row], path]
@@ -75,7 +77,7 @@ def develop(pools: Pools, starts: Starts, factors: Factors, batch: Batch, totals
                     size = 0
                     for k in range(len(edges)):
                         size += scale > edges[k]
-                    pool = pools.of_open[min(development, len(pools.of_open) - 1), size]
+                    pool = of_open[min(development, len(of_open) - 1), size]
                 step = steps[pool, bits(key, period) & np.uint64(SLOTS - 1)]
                 paid, scale, status = (
                     scale * step[PAID],

@@ -55,7 +55,7 @@ class Pack:
         return tables
 
     def _warnings(self) -> list[str]:
-        found = []
+        found = self.valuation.alarms
         if self.previous and self.restatements is not None:
             found += history_warnings(self.restatements, self.previous.as_of)
         if rejected := self.valuation.validation.rejected.height:

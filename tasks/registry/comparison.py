@@ -74,6 +74,7 @@ def publish_comparison(comparison: Comparison, out: Path) -> None:
     page = render(
         "comparison.html",
         run=summary,
+        is_pooled=comparison.before.claims is None or comparison.after.claims is None,
         submission=comparison.submission,
         error_chart=evaluation_page.errors_over_time(results),
         calibration_chart=charts.embed(evaluation_page.calibration_figure(results)),

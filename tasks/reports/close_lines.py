@@ -92,5 +92,10 @@ def comparison_summary(summary: dict[str, Any]) -> str:
     reserve, backtest = summary["reserve"], summary["backtest"]
     before, after = (money(reserve[key]["mean"]) for key in ("before", "after"))
     effect = f"The reserve at {summary['as_of']} would go from {before} to {after}."
+    if summary["champion"] is None:
+        effect = (
+            f"The reserve at {summary['as_of']} would be {after}. There is no champion yet, and "
+            f"the benchmark, the paid chain ladder, gives {before}."
+        )
     lines = [ranking_table(backtest["ranking"], "Dates"), "", effect]
     return "\n".join([*lines, *data_warnings(backtest["warnings"])])

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from runoff.data_contracts.grid import YEAR
-from runoff.models.forecast import UNRELIABLE, Forecast
+from runoff.models.forecast import Forecast
 from runoff.tasks.reports import charts
 from runoff.tasks.reports.exhibits import Section
 from runoff.tasks.reports.pages import render
@@ -25,7 +25,7 @@ def page(valuation: Valuation, sections: Sequence[Section]) -> str:
     return render(
         "reserve.html",
         run=summary,
-        alarms=[note for note in summary["notes"] if note.startswith(UNRELIABLE)],
+        alarms=valuation.alarms,
         largest=largest.to_dicts(),
         flows=flows.to_dicts(),
         reconciliation=valuation.validation.reconcile(forecast.as_of),

@@ -24,7 +24,7 @@ def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
     facts = [
         (name, str(summary[name]))
         for name in (*RUN_FACTS, "code_version")
-        if summary[name] is not None
+        if summary[name] is not None and (name, summary["model"]) != ("counts", "auto")
     ]
     treaty = {}
     if split := summary["reinsurance"]:
@@ -47,12 +47,19 @@ def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
     return {
         "Summary": pl.DataFrame(reserve),
         **treaty,
-        "Segments": valuation.by_segment,
+        "Segments": _segments(valuation.by_segment),
         "Accident years": valuation.by_accident_year,
         "Cash flows": valuation.forecast.cashflows,
         title: claims,
         "Run": pl.DataFrame(facts, schema=("item", "value"), orient="row"),
     }
+
+
+def _segments(table: pl.DataFrame) -> pl.DataFrame:
+    """As in the report, each segment has its own chain ladder where there is one."""
+    own = table["own_chain_ladder"]
+    table = table.drop(own.name)
+    return table if own.has_nulls() else table.with_columns(chain_ladder=own)
 
 
 def _distributions(parts: dict[str, Any]) -> list[dict[str, Any]]:

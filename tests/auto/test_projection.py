@@ -158,7 +158,8 @@ def test_parking_what_exceeds_the_largest_scale_keeps_the_mean_and_thins_the_tai
     keys = np.random.default_rng(0).integers(0, 2**63, lanes).astype(np.uint64)
 
     def reserves(largest):
-        pools = resampled.Pools(steps, zero[:, None], zero, np.zeros(0), periods, largest)
+        only = zero[None]
+        pools = resampled.Pools(steps, only, only[None], zero, np.zeros((1, 0)), periods, largest)
         batch = Batch(zero, np.array([0, lanes]), np.zeros(lanes, np.uint32), keys, np.zeros(lanes))
         shapes = (1, periods, 1), (1, 1, 1), (2, 1), (2, 1)
         totals = Totals(*(np.zeros(shape, np.int64) for shape in shapes))
@@ -168,3 +169,17 @@ def test_parking_what_exceeds_the_largest_scale_keeps_the_mean_and_thins_the_tai
     free, parked = reserves(np.inf), reserves(1.5)
     assert [free.mean(), parked.mean()] == pytest.approx([1, 1], abs=0.015)
     assert parked.max() < free.max() / 3
+
+
+def test_each_segment_runs_off_at_its_own_speed():
+    speeds, tables = {"fast": 0.7, "slow": 0.2}, []
+    for name, settles in speeds.items():
+        own = markov_tables(6000, late=0.3, settles=settles)
+        own = [each.with_columns(claim_id=name + pl.col("claim_id")) for each in own]
+        tables.append((own[0].with_columns(line=pl.lit(name)), own[1]))
+    ledger = ledger_of(*map(pl.concat, zip(*tables, strict=True)), ledger={"segment": "line"})
+    flows = valued(ledger.as_of(AS_OF), **STEADY)[1].cashflows
+    for name, settles in speeds.items():
+        for part in ("rbns", "ibnr"):
+            paid = flows.filter(segment=name)[part]
+            assert paid[0] / paid.sum() == pytest.approx(settles, abs=0.06)

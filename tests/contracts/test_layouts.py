@@ -332,12 +332,14 @@ def test_a_covariate_that_gives_the_answer_away_is_named(tmp_path):
     )
     closed = pl.col("report_date") + pl.duration(days=pl.col("y"))
     claims = claims.with_columns(close_date=pl.when(~pl.col("z")).then(closed))
+    claims = claims.with_columns(held=pl.col("z") * (1 + pl.col("age")), initial_reserve="age")
+    claims = claims.with_columns(pl.col("age").alias("Outstanding Reserve"))
     paid = claims.select("claim_id", date="report_date", paid=cost)
     findings = load(tmp_path, claims=claims, transactions=paid).findings
     named = [
         each.message.split('"')[1] for each in findings if each.rule == "covariate_gives_answer"
     ]
-    assert named == ["x", "y", "z", "ultimate"]
+    assert named == ["x", "y", "z", "ultimate", "held", "Outstanding Reserve"]
 
 
 def test_the_real_loss_runs_give_their_known_paid_to_date():

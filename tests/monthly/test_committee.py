@@ -20,6 +20,7 @@ from runoff.models.committee import experience, movement, risk
 from runoff.models.committee.judgement import check_overrides
 from runoff.models.committee.position import position
 from runoff.models.committee.restatements import restatements
+from runoff.models.committee.risk import emergence
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 
@@ -78,6 +79,18 @@ def test_the_one_year_figure_is_that_of_merz_and_wuthrich():
     own = position(Committee(), recipe, snapshot, fit(recipe, snapshot).forecast(snapshot))
     assert own.one_year["standard_error"] == pytest.approx(81_080, abs=1)
     assert own.one_year["mack"] == pytest.approx(108_401, abs=1)
+
+
+def test_a_first_origin_of_two_months_does_not_set_the_one_year_share():
+    portfolio, ledger = generated_ledger()
+    day, first = date(2020, 2, 29), portfolio.claims["accident_date"].min()
+    claims = portfolio.claims.filter(pl.col("accident_date") >= date(first.year, 3, 1))
+    rows = portfolio.transactions.join(claims, on="claim_id", how="semi")
+    whole, without = (
+        emergence(Recipe(), each.as_of(day)) for each in (ledger, ledger_of(claims, rows))
+    )
+    assert first.month == 1 and whole.is_known
+    assert (whole.mack, whole.share) == pytest.approx((without.mack, without.share))
 
 
 def test_overrides_stand_beside_the_model_and_a_segment_has_the_last_word(valued):

@@ -50,7 +50,8 @@ class Outlook:
         mix = fit.mix(snapshot.claims, snapshot.covariates, snapshot)
         values, scale = scales(fit, states, mix)
         exposure = grid.share_left(snapshot.as_of, snapshot.claims["report_date"].to_numpy())
-        pools = build_pools(fit, states, values, scale, exposure)
+        groups = Groups.of(snapshot)
+        pools = build_pools(fit, states, values, scale, exposure, groups.locate(snapshot.claims)[0])
         now = states.is_today
         today = states[now]
         left_out = today.case_reserve * (1 / fit.tail.factors(snapshot)[today.claim] - 1)
@@ -59,7 +60,7 @@ class Outlook:
             recipe,
             fit,
             snapshot,
-            Groups.of(snapshot),
+            groups,
             states,
             today,
             mix,
@@ -146,12 +147,14 @@ class Outlook:
         scale = np.append(self.scale, cost)
         unit = engine.unit_for(10 * (amount * scale).max(initial=0) * future.weight.max())
         segment, year = self.groups.locate(claims)
-        first_pool = np.searchsorted(EXPOSURE_EDGES, self.grid.share_left(snapshot.as_of, reported))
+        exposure = np.searchsorted(EXPOSURE_EDGES, self.grid.share_left(snapshot.as_of, reported))
         of_reported, of_new = np.zeros(len(today), np.int64), np.zeros(new.height, np.int64)
         starts = resampled.Starts(
             scale=scale,
             amount=amount / unit,
-            first_pool=np.append(of_reported - 1, first_pool),
+            first_pool=np.append(
+                of_reported - 1, self.pools.of_new[segment[len(today) :], exposure]
+            ),
             first_period=np.append(
                 of_reported, self.grid.period_of(snapshot.as_of, reported) - 1
             ).clip(0),

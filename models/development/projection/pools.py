@@ -4,7 +4,11 @@ Each pool of open claims is balanced so that what is paid, plus the value that r
 average the value before the step. The simulated mean is therefore the regression's value.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +18,9 @@ from runoff.models.development.projection.values import Values
 from runoff.models.learners.binning import learn_periods
 from runoff.models.simulation.resampled import HAS_MOVED, IS_OPEN, LIES_STILL, SLOTS, Pools
 
-FEWEST_STEPS = 150
+Built = TypeVar("Built")
+
+FEWEST_STEPS, MOST_OWN_SEGMENTS = 150, 20
 CLOSED_ROUNDS = 40
 SCALE_QUANTILES = (0.15, 0.35, 0.55, 0.75, 0.9)
 LARGEST_QUANTILE = 0.99
@@ -69,9 +75,18 @@ def scales(fit: Values, states: States, mix: FloatArray) -> tuple[FloatArray, Fl
 
 
 def build_pools(
-    fit: Values, states: States, values: FloatArray, scale: FloatArray, exposure: FloatArray
+    fit: Values,
+    states: States,
+    values: FloatArray,
+    scale: FloatArray,
+    exposure: FloatArray,
+    segment: IntArray,
 ) -> Pools:
-    """The first pools serve a claim's first period, by the class of its exposure."""
+    """`exposure` and `segment` have an entry per claim.
+
+    Lines of business run off at very different speeds, so a segment with steps enough has pools of
+    its own. The others draw from the whole portfolio.
+    """
     is_open, past = states.time_closed == 0, ~states.is_today
     moved = is_open | (states.paid != 0)
     status = np.where(states.settles, np.where(moved, HAS_MOVED, LIES_STILL), IS_OPEN)
@@ -84,23 +99,23 @@ def build_pools(
         later = later[goes_on[later]]
     new = np.flatnonzero(past & (states.development == 1))
     new = new if len(new) else later
-    share = np.searchsorted(EXPOSURE_EDGES, exposure[states.claim[new]])
-    pools = [steps.pool(_nearest(new, share, k, k), balanced=True) for k in range(3)]
+    pools: list[FloatArray] = []
 
-    quantiles = SCALE_QUANTILES[:: 1 if len(later) >= 20 * FEWEST_STEPS else 2]
-    edges = np.unique(
-        np.quantile(scale[later], quantiles if len(later) >= 4 * FEWEST_STEPS else ())
-    )
-    size = np.searchsorted(edges, scale[later])
-    ages = learn_periods(states.development[later])
-    of_open = np.zeros((ages.size, len(edges) + 1), dtype=np.int64)
-    bounds = (0, *ages.edges, np.inf)
-    for k in range(len(edges) + 1):
-        alike = _nearest(later, size, k, k)
-        for age in range(ages.size):
-            of_open[age, k] = len(pools)
-            rows = _nearest(alike, states.development[alike], bounds[age] + 1, bounds[age + 1])
-            pools.append(steps.pool(rows, balanced=True))
+    def add(rows: IntArray) -> int:
+        pools.append(steps.pool(rows, balanced=True))
+        return len(pools) - 1
+
+    def by_exposure(rows: IntArray) -> list[int]:
+        share = np.searchsorted(EXPOSURE_EDGES, exposure[states.claim[rows]])
+        return [add(_nearest(rows, share, k, k)) for k in range(len(EXPOSURE_EDGES) + 1)]
+
+    def by_age_and_size(rows: IntArray) -> tuple[IntArray, FloatArray]:
+        return _open_pools(rows, states.development, scale, oldest, add)
+
+    oldest, of_row = int(states.development[later].max()), segment[states.claim]
+    segments = int(segment.max()) + 1
+    of_new = _for_each_segment(by_exposure, new, of_row, segments)
+    of_open, edges = zip(*_for_each_segment(by_age_and_size, later, of_row, segments), strict=True)
 
     closed = np.flatnonzero(past & ~is_open)
     own = fit.design.closed_class(states.time_closed[closed])
@@ -108,15 +123,46 @@ def build_pools(
     wanted = fit.design.closed_class(np.arange(fit.design.window + 1 if len(seen) else 1))
     of_closed = len(pools) + np.searchsorted(seen, wanted).clip(max=len(seen) - 1)
     pools += [steps.pool(closed[own == each], balanced=False) for each in seen]
-    by_development = ages.levels(np.arange(2 + int(max(ages.edges, default=0))))
     return Pools(
         np.array(pools),
-        of_open[by_development],
+        np.array(of_new),
+        np.array(of_open),
         of_closed,
-        edges,
+        np.array(edges),
         fit.design.longest or 2**62,
         float(np.quantile(scale[later], LARGEST_QUANTILE)),
     )
+
+
+def _for_each_segment(
+    build: Callable[[IntArray], Built], rows: IntArray, segment: IntArray, segments: int
+) -> list[Built]:
+    """What is built from each segment's own rows or, where those are too few, from all."""
+    counts = np.bincount(segment[rows], minlength=segments)
+    largest = np.argsort(-counts, kind="stable")[:MOST_OWN_SEGMENTS]
+    own = {k: build(rows[segment[rows] == k]) for k in largest if counts[k] >= FEWEST_STEPS}
+    shared = cache(lambda: build(rows))
+    return [own[k] if k in own else shared() for k in range(segments)]
+
+
+def _open_pools(
+    rows: IntArray,
+    development: IntArray,
+    scale: FloatArray,
+    oldest: int,
+    add: Callable[[IntArray], int],
+) -> tuple[IntArray, FloatArray]:
+    """The pools of these rows by development and class of scale, and the edges of the classes."""
+    quantiles = SCALE_QUANTILES[:: 1 if len(rows) >= 20 * FEWEST_STEPS else 2]
+    edges = np.unique(np.quantile(scale[rows], quantiles if len(rows) >= 4 * FEWEST_STEPS else ()))
+    size, ages = np.searchsorted(edges, scale[rows]), learn_periods(development[rows])
+    pools = np.zeros((ages.size, len(SCALE_QUANTILES) + 1), dtype=np.int64)
+    for k in range(len(edges) + 1):
+        alike = _nearest(rows, size, k, k)
+        for age, (low, high) in enumerate(pairwise((0, *ages.edges, np.inf))):
+            pools[age, k] = add(_nearest(alike, development[alike], low + 1, high))
+    unused = np.full(len(SCALE_QUANTILES) - len(edges), np.inf)
+    return pools[ages.levels(np.arange(oldest + 2))], np.append(edges, unused)
 
 
 def _nearest(rows: IntArray, place: IntArray, low: float, high: float) -> IntArray:
