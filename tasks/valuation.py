@@ -28,6 +28,7 @@ from runoff.tasks.version import code_version
 SUMMARY_FORMAT = 1
 STAGES = ("read", "validate", "features", "fit", "simulate", "report")
 MOST_OWN_TRIANGLES = 100
+ALARMS = UNRELIABLE, DOUBTFUL
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,10 @@ class Valuation:
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """What the reader should know of the estimate."""
+        """What the reader should know of the estimate, the gravest first."""
         yardsticks = float(self.chain_ladder.sum()), self.snapshot.case_reserves
         notes = (*yardstick_notes(self.forecast, *yardsticks), *self.forecast.notes)
+        notes = tuple(sorted(notes, key=lambda note: not note.startswith(ALARMS)))
         if self.simulation.treaty is None or self.forecast.ceded:
             return notes
         unsplit = (
@@ -75,7 +77,7 @@ class Valuation:
     @property
     def alarms(self) -> list[str]:
         """The notes that put the whole reserve in doubt."""
-        return [note for note in self.notes if note.startswith((UNRELIABLE, DOUBTFUL))]
+        return [note for note in self.notes if note.startswith(ALARMS)]
 
     @property
     def claims(self) -> pl.DataFrame:
