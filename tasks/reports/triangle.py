@@ -52,7 +52,7 @@ def _development(study: Study) -> str:
     lines.yaxis.set_major_formatter(charts.short_amounts())
     low, high = np.quantile(study.reserves, (0.001, 0.995))
     margin = max(1e-6 * abs(high), 1e-6)
-    bars.hist(study.reserves, 40, (low - margin, high + margin), color=charts.BLUE)
+    bars.hist(study.reserves, 40, range=(low - margin, high + margin), color=charts.BLUE)
     bars.set_title("Simulated reserve, up to its 99.5% point", fontsize=10)
     bars.xaxis.set_major_formatter(charts.short_amounts())
     bars.locator_params(axis="x", nbins=5)
