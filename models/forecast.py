@@ -20,7 +20,7 @@ CLAIM_STATISTICS = ("reserve_mean", "reserve_sd", "q05", "q50", "q95")
 LONGEST_RUN_OFF_YEARS = 60
 UNRELIABLE, DOUBTFUL = "Do not rely on this reserve:", "Check this reserve:"
 MOST_PATHS = 1_000_000
-MOST_NEVER_CLOSING, MOST_OVER_YARDSTICKS = 0.05, 4
+MOST_NEVER_CLOSING, MOST_OVER_YARDSTICKS, MOST_FROM_ONE_PATH = 0.05, 4, 0.05
 
 
 @dataclass(frozen=True)
@@ -256,13 +256,22 @@ def cut_off_notes(last: int | None, forecast: Forecast, simulation: Simulation) 
 
 
 def runaway_notes(forecast: Forecast) -> list[str]:
-    """A warning where a few extreme paths make up most of the mean."""
-    mean, median = forecast.total.reserve.mean(), np.median(forecast.total.reserve)
-    if not 0 < 2 * median < mean:
+    """A warning where a few extreme paths make up most of the mean, or one path much of it."""
+    paths = np.sort(forecast.total.reserve)
+    mean, median = paths.mean(), np.median(paths)
+    if 0 < 2 * median < mean:
+        return [
+            f"{UNRELIABLE} a few extreme paths make up most of it. The mean is {mean:,.0f} and the "
+            f"median {median:,.0f}. Look at the largest claims, and compare with another model."
+        ]
+    # Of 20 paths or fewer, any one has that much weight.
+    if len(paths) * MOST_FROM_ONE_PATH <= 1 or median <= 0:
+        return []
+    if paths[-1] - paths[-2] <= MOST_FROM_ONE_PATH * abs(paths.sum()):
         return []
     return [
-        f"{UNRELIABLE} a few extreme paths make up most of it. The mean is {mean:,.0f} and the "
-        f"median {median:,.0f}. Look at the largest claims, and compare with another model."
+        f"{DOUBTFUL} one extreme path lifts the mean from {paths[:-1].mean():,.0f} to {mean:,.0f}. "
+        "Use more paths, and look at the largest claims."
     ]
 
 

@@ -14,6 +14,7 @@ FEWEST_IN_TAIL = 15
 SHARE_OF_COUNT, SHARE_OF_AMOUNT = 0.1, 0.25
 MOST_GAPS = 20_000
 LEAST_SHAPE = -0.4
+LEDGERS_TO_THE_LARGEST = 1000
 
 
 class Tail(Learned):
@@ -28,6 +29,18 @@ class Tail(Learned):
     def mean(self) -> float:
         """The mean amount beyond the threshold."""
         return self.threshold + self.scale / (1 - self.shape)
+
+    @property
+    def rarest(self) -> float:
+        """The chance of passing the largest amount that is simulated.
+
+        Without that ceiling, one draw from a heavy tail can outweigh all the other paths.
+        """
+        return 1 / (LEDGERS_TO_THE_LARGEST * self.count)
+
+    def raised(self, scale: FloatArray, shape: FloatArray) -> FloatArray:
+        """The scale that gives back to the mean what the ceiling takes from it."""
+        return scale / (1 - self.rarest ** (1 - shape))
 
     def draws(
         self, pairs: int, max_shape: float, rng: np.random.Generator

@@ -260,7 +260,8 @@ def _payment(
     side = amounts.side[model, chosen]
     if side == 0:
         return amounts.slices[model, chosen, int(within * amounts.slices.shape[2])]
-    tail, depth = amounts.tails[version, model, (side + 1) // 2], -log(within)
+    tail = amounts.tails[version, model, (side + 1) // 2]
+    depth = -log(max(within, tail[3]))
     excess = (exp(tail[2] * depth) - 1) / tail[2] if abs(tail[2]) > 1e-6 else depth
     return side * (tail[0] + tail[1] * excess)
 

@@ -48,7 +48,7 @@ class Amounts(NamedTuple):
     side: IntArray  # models by bins: -1 for the lower tail, 1 for the upper, else 0
     slices: Singles  # models by bins by slices
     means: FloatArray  # draws by models by bins
-    tails: FloatArray  # draws by models by the two sides by threshold, scale and shape
+    tails: FloatArray  # draws by models by the two sides by threshold, scale, shape and rarest
 
 
 class Program(NamedTuple):

@@ -23,6 +23,12 @@ def test_a_mean_made_by_a_few_paths_is_called_unreliable():
     assert notes_on([50.0, 100, 400]) == notes_on([0.0, 0, 5]) == []
 
 
+def test_a_mean_that_one_path_lifts_is_called_doubtful():
+    assert "from 100 to 140" in notes_on([8100.0] + [100] * 199)[0]
+    assert notes_on([8100.0] + [100] * 9999) == []
+    assert notes_on(np.random.default_rng(0).lognormal(0, 0.5, 100)) == []
+
+
 def test_a_reserve_far_above_both_yardsticks_is_called_doubtful():
     forecast = SimpleNamespace(total=SimpleNamespace(reserve=np.array([1400.0])))
     assert "14 times the chain ladder" in yardstick_notes(forecast, 100, None)[0]

@@ -1,5 +1,6 @@
 """A ledger drawn from a known multi-state model, on which most answers have a closed form."""
 
+import json
 from dataclasses import replace
 from datetime import date
 from functools import cache
@@ -128,6 +129,23 @@ def test_parameter_uncertainty_widens_the_range_and_keeps_the_mean():
     fixed = replace(model, recipe=recipe).forecast(snapshot, SIMULATION).rbns.reserve
     assert forecast.rbns.reserve.mean() == pytest.approx(fixed.mean(), rel=0.015)
     assert forecast.rbns.reserve.std() > 1.05 * fixed.std()
+
+
+def test_a_heavy_tail_has_a_ceiling_and_keeps_its_mean():
+    snapshot, model, _ = valued()
+    stored = json.loads(model.to_json())
+    stored["recipe"]["parameter_uncertainty"] = False
+    for state in stored["components"]["development"]["fit"]["models"]["payment"]:
+        state["spliced"]["upper"] |= {"shape": 0.7, "scale": 800, "count": 1}
+
+    def paying(payments):
+        stored["recipe"]["mcube"]["payments"] = payments
+        return FittedModel.from_json(json.dumps(stored)).forecast(snapshot, SIMULATION)
+
+    drawn, mean = paying("draw"), paying("mean")
+    assert drawn.total.reserve.mean() == pytest.approx(mean.total.reserve.mean(), rel=0.02)
+    # A claim's spread is at most half its range, and only a few payments can be at the ceiling.
+    assert drawn.claims["reserve_sd"].max() < stats.genpareto(0.7, 1000, 800).isf(1e-3) / 2
 
 
 def test_paying_the_mean_keeps_the_reserve_and_narrows_the_ranges():

@@ -228,7 +228,7 @@ def _amounts(
     shape = len(states), _width(states)
     basis, side = np.zeros((shape[0], DIRECTIONS, shape[1])), np.zeros(shape, np.int64)
     slices, means = np.zeros((*shape, SLICES)), np.zeros((draws, *shape))
-    tails = np.zeros((draws, len(states), 2, 3))
+    tails = np.zeros((draws, len(states), 2, 4))
     for number, (each, count) in enumerate(zip(states, bins, strict=True)):
         spliced, own = each.spliced, each.regression.basis
         basis[number, : own.shape[1], :count] = own.T
@@ -241,6 +241,7 @@ def _amounts(
                 if draws > 1:
                     scale, form = tail.draws(draws // 2, max_shape, rng)
                 side[number, place] = sign
-                tails[:, number, (sign + 1) // 2].T[:] = np.full(draws, tail.threshold), scale, form
+                row = tail.threshold, tail.raised(scale, form), form, tail.rarest
+                tails[:, number, (sign + 1) // 2] = np.column_stack(np.broadcast_arrays(*row))
                 means[:, number, place] = sign * (tail.threshold + scale / (1 - form))
     return Amounts(bins, basis.astype(np.float32), side, slices.astype(np.float32), means, tails)
