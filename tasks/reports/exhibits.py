@@ -131,4 +131,6 @@ def _draw_plot(axes: Any, plot: Plot) -> None:
     axes.set_xlabel(charts.plain(plot.x_label), fontsize=9)
     axes.set_ylabel(charts.plain(plot.y_label), fontsize=9)
     if sum(bool(each.label) for each in plot.series) > 1:
-        axes.legend(edgecolor="none", fontsize=8)
+        if bars > 1:
+            axes.margins(y=0.3)  # Bars leave a legend no room between them.
+        axes.legend(edgecolor="none", fontsize=8, ncols=min(max(bars, 1), 3), columnspacing=1)
