@@ -25,7 +25,8 @@ from runoff.models.portfolios.scenarios import generate
 from runoff.tasks.portfolios import write_portfolio
 
 RUNOFF = str(Path(sys.executable).with_name("runoff"))
-PARTS = ("sizes", "paths", "threads", "statsmodels", "start-up", "baselines")
+# A child process inherits its parent's peak memory, so the baselines go while that is small.
+PARTS = ("baselines", "sizes", "paths", "threads", "statsmodels", "start-up")
 # The scripts that hold the plain NumPy versions and the `chainladder` package to account.
 BASELINES = ("kernel.py", "triangles.py")
 # The simulation machine leaves out the accidents that were reported before its ledger starts.
@@ -158,7 +159,7 @@ def main() -> None:
                 for name in BASELINES
             ],
         }
-        for part in options.parts:
+        for part in sorted(options.parts, key=PARTS.index):
             steps[part]()
 
 
