@@ -134,6 +134,10 @@ def _prefect_server() -> Iterator[Callable[[_FlowRun], Any]]:
     def connect(server: Server, run: _FlowRun) -> Iterator[None]:
         from prefect import settings
 
+        if server.is_new:  # It takes seconds to create its tables: time for the slowest import.
+            from runoff.data_contracts.suites import great_expectations
+
+            great_expectations()
         updates = {
             settings.PREFECT_API_URL: server.api_url,
             settings.PREFECT_API_AUTH_STRING: server.password,

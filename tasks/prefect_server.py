@@ -4,6 +4,7 @@ Prefect's own temporary server starts only once the client is imported, and outl
 is killed. This one starts beside the client, and stops when its standard input closes.
 """
 
+import gc
 import os
 import secrets
 import socket
@@ -28,6 +29,7 @@ class Server:
     api_url: str
     password: str
     log: Path
+    is_new: bool
 
 
 def server_environment() -> dict[str, str]:
@@ -48,6 +50,7 @@ def embedded_server() -> Iterator[Server]:
     """Run a server on a free loopback port, closed to the machine's other users by a password."""
     password = f"runoff:{secrets.token_urlsafe()}"
     log = state_folder("prefect") / "server.log"
+    is_new = not log.exists()
     environment = server_environment() | {"PREFECT_SERVER_API_AUTH_STRING": password}
     with (
         log.open("ab") as errors,
@@ -64,13 +67,15 @@ def embedded_server() -> Iterator[Server]:
         port = process.stdout.readline().strip() if process.stdout else b""
         if not port.isdigit():
             raise InputError(f"Prefect did not start. See {log}, or run with --untracked.")
-        yield Server(f"http://127.0.0.1:{int(port)}/api", password, log)
+        yield Server(f"http://127.0.0.1:{int(port)}/api", password, log, is_new)
 
 
 def _serve() -> None:
     listener = socket.create_server(("127.0.0.1", 0))
     print(listener.getsockname()[1], flush=True)
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+    # Starting makes many lasting objects, and searching them for garbage would take seconds.
+    gc.disable()
 
     import asyncio
 
@@ -82,6 +87,8 @@ def _serve() -> None:
         # Two first runs at once would both create the tables.
         with FileLock(Path(os.environ["PREFECT_HOME"]) / "migration.lock"):
             await provide_database_interface().create_db()
+        gc.freeze()
+        gc.enable()
         threading.Thread(target=stop_with_parent, daemon=True).start()
         await server.serve([listener])
         # Tearing the interpreter down would keep the user waiting for seconds more.
