@@ -10,16 +10,16 @@ from typing import Any
 import polars as pl
 
 from runoff.data_contracts.errors import SettingsError
-from runoff.data_contracts.settings import Settings, load_settings, settings_from
 from runoff.flows import backtest as backtest_flow
 from runoff.flows import reserve as reserve_flow
 from runoff.models.evaluation.windows import windows
 from runoff.models.forecast import check_until
-from runoff.tasks import cluster
-from runoff.tasks.evaluations import BACKTEST_FILES
-from runoff.tasks.files import check_replaceable
-from runoff.tasks.options import recipes_of, with_cover, with_options
-from runoff.tasks.publishing import RESERVE_FILES
+from runoff.tasks.backtest.publishing import BACKTEST_FILES
+from runoff.tasks.platform import cluster
+from runoff.tasks.platform.files import check_replaceable
+from runoff.tasks.reserve.publishing import RESERVE_FILES
+from runoff.tasks.settings.file import Settings, load_settings, settings_from
+from runoff.tasks.settings.options import recipes_of, with_cover, with_options
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ def price(
     """
     # Imported here, so that a reserve does not pay for loading these models.
     from runoff.flows import price as price_flow
-    from runoff.tasks.pricing import PRICE_FILES, PRICE_MARK
+    from runoff.tasks.price import PRICE_FILES, PRICE_MARK
 
     chosen, frames = _source(claims, transactions, policies, settings)
     chosen = with_options(chosen, paths=paths, seed=seed)

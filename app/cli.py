@@ -21,9 +21,9 @@ COMMANDS = (
     "triangle",
     "tune",
     "generate",
-    "monthly",
-    "schedule",
-    "reproduce",
+    "closes.monthly",
+    "closes.schedule",
+    "closes.reproduce",
     "ui",
 )
 
@@ -34,8 +34,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _name in COMMANDS:
-    app.command(_name)(import_module(f"runoff.commands.{_name}").command)
-app.add_typer(import_module("runoff.commands.registry").group, name="registry")
+    app.command(_name.rpartition(".")[2])(import_module(f"runoff.commands.{_name}").command)
+app.add_typer(import_module("runoff.commands.closes.registry").group, name="registry")
 
 
 @app.callback()

@@ -12,13 +12,13 @@ import numpy as np
 from common import generated_ledger, measured, peak_gigabytes, print_table
 
 from runoff.data_contracts.ledger import Ledger, Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray
-from runoff.models.evaluation.scores import score
+from runoff.models.catalogue import Recipe
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 from runoff.models.portfolios import machine
 from runoff.models.portfolios.scenarios import generate
+from runoff.models.scores import score
 
 PATHS = 100
 CURVE = "cost curve alone (4.7)"

@@ -13,18 +13,17 @@ import polars as pl
 from common import outside_ledger, print_table
 from scipy import stats
 
-from runoff.data_contracts.recipe import Recipe
-from runoff.models.catalogue import MODELS
+from runoff.models.catalogue import MODELS, Recipe
 from runoff.models.evaluation.outcome import Outcome
 from runoff.models.evaluation.results import Results
 from runoff.models.evaluation.trial import Trial, run_trial
 from runoff.models.forecast import Simulation
 from runoff.models.portfolios.scenarios import FEWEST_CLAIMS, SCENARIOS, generate
-from runoff.tasks.checkpoints import Checkpoint
-from runoff.tasks.parallel import run_all
+from runoff.tasks.backtest.page import calibration_figure
+from runoff.tasks.backtest.studies import Design, score_portfolios
+from runoff.tasks.platform.checkpoints import Checkpoint
+from runoff.tasks.platform.parallel import run_all
 from runoff.tasks.reports import charts
-from runoff.tasks.reports.evaluation_page import calibration_figure
-from runoff.tasks.studies import Design, score_portfolios
 
 Case = tuple[str, date, date | None]
 

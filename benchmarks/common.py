@@ -13,11 +13,11 @@ from pathlib import Path
 
 import psutil
 
-from runoff.data_contracts.extract import extract_from_frames, read_extract
+from runoff.data_contracts.contract.validation import validate
+from runoff.data_contracts.layouts.extract import extract_from_frames, read_extract
 from runoff.data_contracts.ledger import Ledger
-from runoff.data_contracts.settings import Settings, load_settings, settings_from
-from runoff.data_contracts.validation import validate
 from runoff.models.portfolios.scenarios import Portfolio
+from runoff.tasks.settings.file import Settings, load_settings, settings_from
 
 DATA = Path(os.environ.get("RUNOFF_DATA") or Path(__file__).resolve().parents[2] / "shared/data")
 

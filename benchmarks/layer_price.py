@@ -8,13 +8,14 @@ import sys
 import numpy as np
 from common import generated_ledger, print_table
 
-from runoff.data_contracts.reinsurance import Pricing, Treaty
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 from runoff.models.portfolios import large_claims
 from runoff.models.portfolios.scenarios import generate
+from runoff.models.pricing.options import Pricing
 from runoff.models.pricing.premium import METHODS, price, pricing_recipe
 from runoff.models.pricing.priority import above_common_priority, usual_common_priority
+from runoff.models.treaty import Treaty
 
 LAYER = Treaty(deductible=2_500_000, limit=5_000_000)
 

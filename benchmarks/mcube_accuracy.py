@@ -9,7 +9,7 @@ import numpy as np
 from common import generated_ledger, outside_ledger, print_table
 
 from runoff.data_contracts.ledger import Ledger
-from runoff.data_contracts.recipe import Recipe
+from runoff.models.catalogue import Recipe
 from runoff.models.evaluation.claims import ClaimScorer
 from runoff.models.evaluation.outcome import Outcome
 from runoff.models.forecast import Simulation

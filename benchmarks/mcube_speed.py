@@ -7,10 +7,10 @@ import plain_mcube
 import polars as pl
 from common import generated_ledger, measured, peak_gigabytes, print_table
 
-from runoff.data_contracts.recipe import Recipe
-from runoff.models.development.mcube.covariates import with_covariates
+from runoff.models.catalogue import Recipe
+from runoff.models.development.mcube.features.covariates import with_covariates
+from runoff.models.development.mcube.features.multistate import build_stays, present_rows
 from runoff.models.development.mcube.model import timeline_of
-from runoff.models.features.multistate import build_stays, present_rows
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 from runoff.models.portfolios.scenarios import generate

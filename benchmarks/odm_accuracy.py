@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 from common import measured, outside_ledger, print_table
 
-from runoff.data_contracts.odm import Odm
-from runoff.data_contracts.recipe import Recipe
+from runoff.models.catalogue import Recipe
+from runoff.models.development.odm.options import Odm
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.development.boosted import matrix_of
-from runoff.models.development.layers import LayerFit, PhaseFit
-from runoff.models.development.program import shared_binnings
-from runoff.models.development.samples import conditions
+from runoff.models.development.hierarchical.boosted import matrix_of
+from runoff.models.development.hierarchical.kernel.program import shared_binnings
+from runoff.models.development.hierarchical.layers import LayerFit, PhaseFit
+from runoff.models.development.hierarchical.samples import conditions
 from runoff.models.features.panel import HISTORY, build_panel, static_features
 from runoff.models.learners.glm import inverse_link
 from runoff.models.model import FittedModel

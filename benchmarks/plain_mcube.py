@@ -12,11 +12,11 @@ import polars as pl
 from scipy import special
 
 from runoff.models.arrays import FloatArray, IntArray
-from runoff.models.development.mcube.covariates import levels_of
-from runoff.models.development.mcube.program import Models
+from runoff.models.development.mcube.features.covariates import levels_of
+from runoff.models.development.mcube.kernel.program import Models
+from runoff.models.development.mcube.kernel.tables import DYNAMIC, FLIPS, PAYS
+from runoff.models.development.mcube.spliced import Body
 from runoff.models.development.mcube.states import CLOSED, PaymentModel, StateModel
-from runoff.models.learners.spliced import Body
-from runoff.models.simulation.multistate_tables import DYNAMIC, FLIPS, PAYS
 
 Lanes = dict[str, np.ndarray]
 

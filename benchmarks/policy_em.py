@@ -14,7 +14,7 @@ import polars as pl
 from common import generated_ledger, measured, peak_gigabytes, print_table
 
 from runoff.data_contracts.grid import YEAR
-from runoff.data_contracts.recipe import Recipe
+from runoff.models.catalogue import Recipe
 from runoff.models.counts.policy_em.model import fit
 from runoff.models.portfolios.motor import POLICIES_A_CLAIM
 from runoff.models.portfolios.scenarios import generate

@@ -55,10 +55,10 @@ def write_ledger(folder: Path, transactions: int, order: str) -> None:
 def measure(folder: Path, is_bare: bool) -> tuple[float, float, float]:
     """CPU seconds, elapsed seconds, and the process's peak memory in GB."""
     if not is_bare:
-        from runoff.data_contracts.extract import read_extract
-        from runoff.data_contracts.settings import load_settings
-        from runoff.data_contracts.suites import great_expectations
-        from runoff.data_contracts.validation import validate
+        from runoff.data_contracts.contract.suites import great_expectations
+        from runoff.data_contracts.contract.validation import validate
+        from runoff.data_contracts.layouts.extract import read_extract
+        from runoff.tasks.settings.file import load_settings
 
         great_expectations()
     cpu, elapsed = time.process_time(), time.perf_counter()

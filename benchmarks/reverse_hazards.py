@@ -13,12 +13,11 @@ from common import generated_ledger, measured, peak_gigabytes, print_table
 
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Ledger, Snapshot
-from runoff.data_contracts.recipe import Recipe
-from runoff.models.counts.catalogue import count_model
-from runoff.models.counts.outlook import look_ahead
+from runoff.models.catalogue import Recipe, count_model
 from runoff.models.counts.reverse.sample import DAY, clocks
 from runoff.models.counts.square import Square
 from runoff.models.evaluation.count_errors import count_errors
+from runoff.models.evaluation.count_forecast import look_ahead
 from runoff.models.forecast import Simulation
 from runoff.models.portfolios import delays
 from runoff.models.portfolios.scenarios import generate

@@ -22,7 +22,7 @@ from runoff.models.learners.binning import learn_amounts, learn_periods
 from runoff.models.learners.glm import fit_glm
 from runoff.models.model import fit
 from runoff.models.portfolios.scenarios import generate
-from runoff.tasks.portfolios import write_portfolio
+from runoff.tasks.generate import write_portfolio
 
 RUNOFF = str(Path(sys.executable).with_name("runoff"))
 # A child process inherits its parent's peak memory, so the baselines go while that is small.

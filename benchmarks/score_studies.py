@@ -11,14 +11,14 @@ import numpy as np
 from common import generated_ledger, measured, outside_ledger, print_table
 from scipy import stats
 
-from runoff.data_contracts.claim_score import PaymentOptions
 from runoff.data_contracts.grid import QUARTER
 from runoff.data_contracts.ledger import Ledger, Snapshot
-from runoff.data_contracts.recipe import Recipe
-from runoff.models.development.claim_score.basis import Basis, claim_features
+from runoff.models.catalogue import Recipe
+from runoff.models.development.claim_score.features.basis import Basis, claim_features
+from runoff.models.development.claim_score.features.history import Clock, Stream, build_history
+from runoff.models.development.claim_score.features.scores import KINDS
 from runoff.models.development.claim_score.frequency import Frequencies, Observed
-from runoff.models.development.claim_score.history import Clock, Stream, build_history
-from runoff.models.development.claim_score.scores import KINDS
+from runoff.models.development.claim_score.options import PaymentOptions
 from runoff.models.evaluation.outcome import Outcome
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit

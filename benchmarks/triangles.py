@@ -16,7 +16,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from runoff.models.forecast import Simulation
-from runoff.models.triangles.methods import estimate
+from runoff.models.triangles.methods.catalogue import estimate
 from runoff.models.triangles.study import Study
 from runoff.models.triangles.triangle import Triangle
 from runoff.tasks.reports.terminal import table

@@ -1,32 +1,20 @@
-"""`runoff.toml`: where the ledger is, what its columns mean, and how to model it."""
+"""The tables of `runoff.toml` that say where the ledger is, and what its columns mean."""
 
-import tomllib
-from collections.abc import Mapping
 from datetime import date
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
     Field,
-    ValidationError,
     model_validator,
 )
-from pydantic_core import ErrorDetails
 
-from runoff.data_contracts import limits
-from runoff.data_contracts.closing import Committee, Monthly
-from runoff.data_contracts.errors import SettingsError, suggest
-from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.reinsurance import Pricing, Treaty
-from runoff.data_contracts.sources import SUFFIXES, Source, as_source
+from runoff.data_contracts.sources import Source, as_source
 from runoff.data_contracts.strict import Strict
 
 SETTINGS_FILE = "runoff.toml"
 
-Model = TypeVar("Model", bound=BaseModel)
 Severity = Literal["error", "warning"]
 TableName = Literal["claims", "transactions", "policies"]
 
@@ -194,156 +182,11 @@ class Exposure(Strict):
     measure: str | Annotated[dict[str, str], Field(min_length=1)] = "exposure"
 
 
-class Simulation(Strict):
-    """The `[simulation]` table."""
-
-    paths: int = Field(1000, ge=1, le=1_000_000)
-    seed: int = Field(0, ge=0, lt=2**63)
-    threads: int | None = Field(None, ge=1, le=1024)
-
-
-class Settings(Strict):
-    """Everything that a run needs besides its valuation date."""
+class DataSettings(Strict):
+    """All that reading and checking a ledger needs."""
 
     format: Literal[1] = 1
     ledger: LedgerSettings = LedgerSettings()
     contract: Contract = Contract()
     inflation: InflationSettings = InflationSettings()
-    model: Recipe = Recipe()
-    simulation: Simulation = Simulation()
     exposure: Exposure | None = None
-    reinsurance: Treaty | None = None
-    pricing: Pricing = Pricing()
-    monthly: Monthly = Monthly()
-    committee: Committee = Committee()
-
-    @model_validator(mode="after")
-    def _model_knows_the_priority(self) -> Self:
-        priority = self.reinsurance.priority if self.reinsurance else None
-        if priority is not None and self.model.odm.priority is None:
-            odm = self.model.odm.model_copy(update={"priority": priority})
-            # A validator must return the very object, which is frozen.
-            object.__setattr__(self, "model", self.model.model_copy(update={"odm": odm}))
-        return self
-
-
-def settings_from(
-    mapping: Mapping[str, Any], folder: Path | None = None, origin: str = "settings"
-) -> Settings:
-    """Settings from nested dictionaries. Paths are relative to `folder`, or to the current one."""
-    return checked(Settings, mapping, folder, origin)
-
-
-def checked(
-    model: type[Model],
-    mapping: Mapping[str, Any],
-    folder: Path | None = None,
-    origin: str = "settings",
-) -> Model:
-    """Build any settings model, with a `SettingsError` that names each mistake."""
-    try:
-        return model.model_validate(mapping, context={"folder": folder})
-    except ValidationError as error:
-        mistakes = dict.fromkeys(_explain(model, each) for each in error.errors())
-        raise SettingsError("\n".join(f"{origin}: {each}" for each in mistakes)) from None
-
-
-def load_settings(path: Path | str) -> Settings:
-    """The settings of a ledger folder, of a TOML file, or of one table in our own column names."""
-    path = Path(path)
-    limits.check_path(path)
-    if not path.exists():
-        raise SettingsError(f"{path} does not exist. Name a ledger folder or its {SETTINGS_FILE}.")
-    if path.is_file() and path.name.lower().endswith(SUFFIXES):
-        return settings_from({"ledger": {"file": path}})
-    file = path / SETTINGS_FILE if path.is_dir() else path
-    mapping = _read_toml(file) if file.exists() else {}
-    ledger = mapping.setdefault("ledger", {})
-    if isinstance(ledger, dict):
-        tables = ("policies",) if "file" in ledger else get_args(TableName)
-        for table in tables:
-            if table not in ledger and (found := _file_named(table, file.parent)):
-                ledger[table] = found.name
-    settings = settings_from(mapping, file.parent, str(file))
-    if not (settings.ledger.file or settings.ledger.claims or settings.ledger.transactions):
-        raise SettingsError(
-            f"{file.parent} holds no claims.csv (or .csv.gz, .parquet, .xlsx), and no "
-            f"{SETTINGS_FILE} names the files. Run `runoff init FILE...` to write one."
-        )
-    return settings
-
-
-def load_recipe(file: Path) -> Recipe:
-    """The `[model]` table of a TOML file, such as `runoff tune` writes."""
-    limits.check_path(file)
-    mapping = _read_toml(file) if file.is_file() else {}
-    if "model" not in mapping:
-        raise SettingsError(
-            f"{file} is no file with a [model] table. Name a recipe.toml from `runoff tune`."
-        )
-    kept = {key: value for key, value in mapping.items() if key in ("format", "model")}
-    return settings_from(kept, file.parent, str(file)).model
-
-
-def _read_toml(file: Path) -> dict[str, Any]:
-    limits.check_file(file, limits.SETTINGS_BYTES)
-    try:
-        content = file.read_bytes()
-        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        return tomllib.loads(content.decode(encoding))
-    except UnicodeDecodeError:
-        raise SettingsError(f"{file} is not UTF-8 text. Save it as UTF-8.") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise SettingsError(
-            f"{file} is not valid TOML: {error}. Put text in quotes, and write paths with /."
-        ) from None
-
-
-def _file_named(table: str, folder: Path) -> Path | None:
-    names = {table + suffix for suffix in SUFFIXES}
-    try:
-        found = sorted(path for path in folder.iterdir() if path.name.lower() in names)
-    except OSError as error:
-        raise SettingsError(f"{folder} cannot be listed: {error.strerror}.") from None
-    if len(found) > 1:
-        raise SettingsError(
-            f"{folder} holds both {found[0].name} and {found[1].name}. Remove one, or choose in "
-            f'{SETTINGS_FILE} under [ledger]: {table} = "{found[0].name}".'
-        )
-    return found[0] if found else None
-
-
-def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
-    keys = [key for key in error["loc"] if isinstance(key, str) and key != "[key]"]
-    name = ".".join(keys)
-    if error["type"] == "extra_forbidden":
-        known = _setting_names(model)
-        parent = tuple(keys[:-1])
-        # A key that names no field is that of a dictionary, or the label of a union's member.
-        while parent and not any(each[:-1] == parent for each in known):
-            parent = parent[:-1]
-        beside = [each[-1] for each in known if each[:-1] == parent]
-        homes = [".".join(each[:-1]) for each in known if each[-1] == keys[-1] and each[:-1]]
-        moved = f" Or move it under [{min(homes, key=len)}]." if homes else ""
-        return f'"{name}" is not a setting. {suggest(keys[-1], beside)}{moved}'
-    if error["type"] == "missing":
-        return f'"{name}" is missing. Add it.'
-    reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    reason = reason.replace("valid tuple", "list").rstrip(".")
-    if isinstance(error["input"], Mapping):
-        return f"[{name}]: {reason}." if name else f"{reason}."
-    given = error["input"]
-    shown = f'"{given[:80]}"' if isinstance(given, str) else str(given)[:80]
-    return f"{name} = {shown}: {reason}."
-
-
-def _setting_names(annotation: Any, parent: tuple[str, ...] = ()) -> list[tuple[str, ...]]:
-    """The path of every setting below this type, through tables, lists and optional values."""
-    if not (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
-        return [name for each in get_args(annotation) for name in _setting_names(each, parent)]
-    names = []
-    for key, field in annotation.model_fields.items():
-        path = (*parent, field.alias or key)
-        # A recipe may hold recipes, so the descent needs an end.
-        names += [path, *(_setting_names(field.annotation, path) if len(path) < 6 else ())]
-    return names

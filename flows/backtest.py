@@ -5,14 +5,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.settings import Settings
+from runoff.models.catalogue import Recipe
 from runoff.models.evaluation.windows import Window, on_file
-from runoff.tasks import backtests, steps, studies
-from runoff.tasks.checkpoints import ledger_hash
-from runoff.tasks.evaluations import Evaluation, publish
-from runoff.tasks.options import simulation_of
-from runoff.tasks.orchestration import flow
+from runoff.tasks import steps
+from runoff.tasks.backtest import dates as backtests
+from runoff.tasks.backtest import studies
+from runoff.tasks.backtest.publishing import Evaluation, publish
+from runoff.tasks.platform.checkpoints import ledger_hash
+from runoff.tasks.platform.orchestration import flow
+from runoff.tasks.settings.file import Settings
+from runoff.tasks.settings.options import simulation_of
 from runoff.tasks.validation import quality_files
 
 

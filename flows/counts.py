@@ -6,15 +6,17 @@ from pathlib import Path
 from typing import cast
 
 from runoff.data_contracts.grid import Grid
-from runoff.data_contracts.settings import Settings
-from runoff.models.counts.catalogue import count_model
-from runoff.models.counts.outlook import check_grid
-from runoff.models.counts.unreported import CountFit
+from runoff.models.catalogue import count_model
+from runoff.models.evaluation.count_forecast import check_grid
 from runoff.models.features.grain import choose_grid
-from runoff.tasks import counting, steps, tracking
-from runoff.tasks.options import simulation_of
-from runoff.tasks.orchestration import flow
-from runoff.tasks.version import code_version
+from runoff.models.unreported import CountFit
+from runoff.tasks import counts as counting
+from runoff.tasks import steps
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.orchestration import flow
+from runoff.tasks.platform.version import code_version
+from runoff.tasks.settings.file import Settings
+from runoff.tasks.settings.options import simulation_of
 
 
 @flow("{settings.model.counts} at {as_of}")

@@ -15,10 +15,9 @@ from runoff.tasks.closes.archive import Basis, Revision
 from runoff.tasks.closes.book import Book
 from runoff.tasks.closes.pack import Pack
 from runoff.tasks.closes.publishing import differences, publish
-from runoff.tasks.orchestration import flow
-from runoff.tasks.progress import Stopwatch
+from runoff.tasks.platform.orchestration import flow
+from runoff.tasks.platform.progress import Stopwatch, say
 from runoff.tasks.registry.review import approved_recipe
-from runoff.tasks.reports.terminal import say
 
 
 @flow("{book.name} at {revision.as_of}, revision {revision.number}")

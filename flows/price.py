@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.settings import Settings
 from runoff.models.model import FittedModel
 from runoff.models.pricing.premium import pricing_recipe
-from runoff.tasks import pricing, steps, tracking
-from runoff.tasks.options import simulation_of
-from runoff.tasks.orchestration import flow
+from runoff.tasks import price as pricing
+from runoff.tasks import steps
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.orchestration import flow
+from runoff.tasks.settings.file import Settings
+from runoff.tasks.settings.options import simulation_of
 
 
 @flow("Prices at {as_of}")
@@ -43,6 +45,6 @@ def _quote(
     plan = steps.build_features(pricing_recipe(settings.model, priority), snapshot)
     origin = {**origin, "common_priority": priority}
     parts = {name: steps.fit_component(name, fit, origin) for name, fit in plan.fits.items()}
-    model = FittedModel(plan.recipe, snapshot.as_of, parts, plan.notes)
+    model = FittedModel.of(plan, snapshot.as_of, parts)
     prices = pricing.price_policies(model, snapshot, settings, simulation_of(settings))
     return pricing.Quote(priority, model, prices, notes)

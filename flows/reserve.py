@@ -5,18 +5,19 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.settings import Settings
-from runoff.data_contracts.validation import Validation
+from runoff.data_contracts.contract.validation import Validation
+from runoff.models.catalogue import Recipe
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel
-from runoff.tasks import steps, tracking
-from runoff.tasks.options import simulation_of
-from runoff.tasks.orchestration import flow
-from runoff.tasks.progress import Stopwatch
-from runoff.tasks.publishing import publish
-from runoff.tasks.valuation import Valuation
-from runoff.tasks.version import code_version
+from runoff.tasks import steps
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.orchestration import flow
+from runoff.tasks.platform.progress import Stopwatch
+from runoff.tasks.platform.version import code_version
+from runoff.tasks.reserve.publishing import publish
+from runoff.tasks.reserve.valuation import Valuation
+from runoff.tasks.settings.file import Settings
+from runoff.tasks.settings.options import simulation_of
 
 
 @flow("{settings.model.name} at {as_of}")
@@ -61,7 +62,7 @@ def value(
         plan = steps.build_features(recipe, snapshot)
     with stopwatch("fit"):
         parts = {name: steps.fit_component(name, fit, origin) for name, fit in plan.fits.items()}
-        model = FittedModel(plan.recipe, as_of, parts, plan.notes)
+        model = FittedModel.of(plan, as_of, parts)
         del plan  # Its features are the largest thing in memory.
     with stopwatch("simulate"):
         forecast = steps.simulate(model, snapshot, simulation)

@@ -6,22 +6,23 @@ from pathlib import Path
 
 from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.grid import Grid
-from runoff.data_contracts.recipe import Recipe
 from runoff.flows.backtest import backtest
 from runoff.flows.reserve import value
+from runoff.models.catalogue import Recipe
 from runoff.models.evaluation.windows import Window, windows
 from runoff.models.model import fit
-from runoff.tasks import steps, tracking
+from runoff.tasks import steps
 from runoff.tasks.closes.archive import published
 from runoff.tasks.closes.book import Book, month_end_by
-from runoff.tasks.files import check_replaceable
-from runoff.tasks.options import simulation_of
-from runoff.tasks.progress import Stopwatch
-from runoff.tasks.publishing import publish
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.files import check_replaceable
+from runoff.tasks.platform.progress import Stopwatch
 from runoff.tasks.registry import review
 from runoff.tasks.registry.comparison import COMPARISON_FILES, Comparison, publish_comparison
 from runoff.tasks.registry.history import Event
 from runoff.tasks.registry.store import EXPERIMENT, opened
+from runoff.tasks.reserve.publishing import publish
+from runoff.tasks.settings.options import simulation_of
 
 USUAL_SPAN = Grid.parse("2y")
 

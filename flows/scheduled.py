@@ -11,7 +11,7 @@ from runoff.data_contracts.errors import InputError
 from runoff.flows.monthly import close
 from runoff.tasks.closes import faults
 from runoff.tasks.closes.book import last_month_end, month_end_by, open_book
-from runoff.tasks.reports.close_lines import close_summary
+from runoff.tasks.closes.terminal import close_summary
 
 
 def _report_crash(flow: Any, flow_run: Any, state: Any) -> None:

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 
-from runoff.data_contracts.settings import Settings
 from runoff.models.tuning.search import Effort
-from runoff.tasks import steps, tracking, tuning
-from runoff.tasks.orchestration import flow
+from runoff.tasks import steps
+from runoff.tasks import tune as tuning
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.orchestration import flow
+from runoff.tasks.settings.file import Settings
 
 
 @flow("{settings.model.name} at {as_of}")

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from pydantic import PlainSerializer, PlainValidator
 
 FloatArray = NDArray[np.floating[Any]]
+Singles = NDArray[np.float32]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
 

@@ -1,24 +1,31 @@
-"""The models by name. Each is a module, imported when first asked for."""
+"""The models by name, and the recipe that holds the options of them all.
+
+A model is a module, imported when first asked for. Its options are in the `options.py` beside it.
+"""
 
 from collections.abc import Mapping
 from importlib import import_module
-from typing import Protocol, cast
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any, Protocol, cast
+
+from pydantic import create_model
 
 from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.component import Component, Plan
-from runoff.models.counts.catalogue import count_module
 from runoff.models.forecast import Forecast, Simulation
+from runoff.models.recipe import BaseRecipe
+from runoff.models.unreported import CountFit
 
 CLAIM_MODELS = {
     "aalen-johansen": "runoff.models.development.aalen_johansen.model",
     "auto": "runoff.models.auto.model",
     "projection": "runoff.models.development.projection.model",
-    "hierarchical-glm": "runoff.models.development.hierarchical",
-    "hierarchical-gbm": "runoff.models.development.hierarchical",
-    "double-chain-ladder": "runoff.models.development.hierarchical",
-    "collective-reserving": "runoff.models.development.hierarchical",
+    "hierarchical-glm": "runoff.models.development.hierarchical.model",
+    "hierarchical-gbm": "runoff.models.development.hierarchical.model",
+    "double-chain-ladder": "runoff.models.development.hierarchical.model",
+    "collective-reserving": "runoff.models.development.hierarchical.model",
     "mcube": "runoff.models.development.mcube.model",
     "claim-score": "runoff.models.development.claim_score.model",
     "odm": "runoff.models.development.odm.model",
@@ -42,16 +49,48 @@ TRIANGLE_MODELS = dict.fromkeys(
 
 MODELS = CLAIM_MODELS | TRIANGLE_MODELS
 
+COUNT_MODELS = {
+    "odp": "runoff.models.counts.odp.model",
+    "bornhuetter-ferguson": "runoff.models.counts.bornhuetter_ferguson.model",
+    "reverse-cox": "runoff.models.counts.reverse.cox",
+    "reverse-xgb": "runoff.models.counts.reverse.xgb",
+    "reverse-nn": "runoff.models.counts.reverse.nn",
+    "policy-em": "runoff.models.counts.policy_em.model",
+    "thinned-poisson": "runoff.models.counts.thinned_poisson.model",
+}
+
+
+def _recipe_parts() -> tuple[type[BaseRecipe], ...]:
+    """The subclasses of `BaseRecipe` in the models' options, but for those that others extend."""
+    modules = (*MODELS.values(), *COUNT_MODELS.values())
+    beside = dict.fromkeys(f"{module.rpartition('.')[0]}.options" for module in modules)
+    parts = dict.fromkeys(
+        each
+        for name in filter(find_spec, beside)
+        for each in vars(import_module(name)).values()
+        if isinstance(each, type) and issubclass(each, BaseRecipe)
+    )
+    return tuple(part for part in parts if not any(part in each.__mro__[1:] for each in parts))
+
+
+if TYPE_CHECKING:
+
+    class Recipe(BaseRecipe, Any):
+        """The type checker cannot see the parts, so it is told that any may be there."""
+
+else:
+    Recipe = create_model("Recipe", __base__=_recipe_parts(), __module__=__name__)
+
 
 class Method(Protocol):
     """The two functions of a model's module."""
 
-    def plan(self, recipe: Recipe, snapshot: Snapshot) -> Plan:
+    def plan(self, recipe: BaseRecipe, snapshot: Snapshot) -> Plan:
         """Build the features and say what is to be fitted."""
 
     def forecast(
         self,
-        recipe: Recipe,
+        recipe: BaseRecipe,
         components: Mapping[str, Component],
         snapshot: Snapshot,
         simulation: Simulation,
@@ -59,23 +98,38 @@ class Method(Protocol):
         """Forecast the snapshot's future with the plan's recipe and its fitted components."""
 
 
+class CountModel(Protocol):
+    """The one function of a count model's module."""
+
+    def fit(self, recipe: BaseRecipe, snapshot: Snapshot, grid: Grid) -> CountFit:
+        """Learn how claims are reported."""
+
+
 def method(name: str) -> Method:
     """The model of this name."""
-    return cast(Method, import_module(_module(name)))
+    return cast(Method, import_module(_module(name, MODELS, "model")))
 
 
-def check_names(recipe: Recipe) -> None:
+def count_model(name: str) -> CountModel:
+    """The count model of this name."""
+    return cast(CountModel, import_module(_module(name, COUNT_MODELS, "count model")))
+
+
+def check_names(recipe: BaseRecipe) -> None:
     """Refuse a recipe that names an unknown model or count model."""
-    _module(recipe.name)
-    count_module(recipe.counts)
+    _module(recipe.name, MODELS, "model")
+    _module(recipe.counts, COUNT_MODELS, "count model")
 
 
-def _module(name: str) -> str:
-    if name not in MODELS:
-        raise SettingsError(f'There is no model "{name}". {suggest(name, MODELS)}')
-    return MODELS[name]
+def component_class(kind: str, recipe: BaseRecipe) -> type[Component]:
+    """The class of a stored component. Importing a model makes its kinds known."""
+    for module in (MODELS[recipe.name], COUNT_MODELS[recipe.counts], *COUNT_MODELS.values()):
+        if kind not in Component.kinds:
+            import_module(module)
+    return Component.kinds[kind]
 
 
-def reported_claims_only(recipe: Recipe) -> bool:
-    """Whether the total of this recipe's forecast leaves out the claims not yet reported."""
-    return recipe.name in TRIANGLE_MODELS and recipe.triangle.origin == "report"
+def _module(name: str, modules: Mapping[str, str], what: str) -> str:
+    if name not in modules:
+        raise SettingsError(f'There is no {what} "{name}". {suggest(name, modules)}')
+    return modules[name]

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
 
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.exhibit import Exhibit
+from runoff.models.recipe import BaseRecipe
 
 
 class Learned(BaseModel):
@@ -49,6 +49,6 @@ class Component(Learned):
 class Plan:
     """Features, built and ready: the recipe with its blanks filled, and a fit per component."""
 
-    recipe: Recipe
+    recipe: BaseRecipe
     fits: Mapping[str, Callable[[], Component]]
     notes: tuple[str, ...] = ()

@@ -11,16 +11,15 @@ import polars as pl
 from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.grid import Dates, Grid, fiscal_year
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.reinsurance import Treaty
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.exhibit import Exhibit
+from runoff.models.treaty import Treaty
 
 QUANTILES = (0.005, 0.05, 0.5, 0.75, 0.95, 0.995)
 CLAIM_STATISTICS = ("reserve_mean", "reserve_sd", "q05", "q50", "q95")
-LONGEST_RUN_OFF_YEARS = 60
 UNRELIABLE, DOUBTFUL = "Do not rely on this reserve:", "Check this reserve:"
 MOST_PATHS = 1_000_000
-MOST_NEVER_CLOSING, MOST_OVER_YARDSTICKS, MOST_FROM_ONE_PATH = 0.05, 4, 0.05
+MOST_OVER_YARDSTICKS, MOST_FROM_ONE_PATH = 4, 0.05
 
 
 @dataclass(frozen=True)
@@ -233,26 +232,6 @@ def describe(sample: FloatArray, levels: Sequence[float] = QUANTILES) -> dict[st
         "sd": float(sample.std(ddof=1)),
         "quantiles": {str(level): float(q) for level, q in zip(levels, quantiles, strict=True)},
     }
-
-
-def cut_off_notes(last: int | None, forecast: Forecast, simulation: Simulation) -> list[str]:
-    """What is left out after development period `last` or, without one, the longest run-off."""
-    if last:
-        return [f"Payments after development period {last} are not counted."]
-    still_open = 0.0 if forecast.total.open_claims is None else forecast.total.open_claims.mean()
-    reserved = 0 if forecast.claims is None else int((forecast.claims["reserve_mean"] > 0).sum())
-    if simulation.until is None and still_open >= max(MOST_NEVER_CLOSING * reserved, 5):
-        return [
-            f"{UNRELIABLE} {still_open:,.0f} simulated claims are still open after "
-            f"{LONGEST_RUN_OFF_YEARS} years. Check that no covariate tells which claims are open "
-            "today, or set max_development in [model]."
-        ]
-    if simulation.until is None and still_open >= 0.5:
-        return [
-            f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
-            "years, and their later payments are not counted."
-        ]
-    return []
 
 
 def runaway_notes(forecast: Forecast) -> list[str]:

@@ -6,17 +6,17 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
+from typing import cast
 
 from pydantic import ValidationError
 from threadpoolctl import ThreadpoolController
 
 from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
-from runoff.models.catalogue import method
+from runoff.models.catalogue import Recipe, check_names, component_class, method
 from runoff.models.component import Component, Plan
-from runoff.models.counts.catalogue import count_model
 from runoff.models.forecast import Forecast, Simulation, runaway_notes
+from runoff.models.recipe import BaseRecipe
 
 FORMAT = 1
 
@@ -29,6 +29,11 @@ class FittedModel:
     as_of: date
     components: Mapping[str, Component]
     notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, plan: Plan, as_of: date, components: Mapping[str, Component]) -> "FittedModel":
+        """The model that a plan's fits make."""
+        return cls(cast(Recipe, plan.recipe), as_of, components, plan.notes)
 
     def forecast(self, snapshot: Snapshot, simulation: Simulation | None = None) -> Forecast:
         """The future of a snapshot that is no older than the one the model was fitted on."""
@@ -74,11 +79,9 @@ class FittedModel:
                     f"format {FORMAT}. Upgrade runoff."
                 )
             recipe = Recipe.model_validate(stored["recipe"])
-            method(recipe.name)  # Importing a model makes its kinds of component known.
-            for counts in (recipe.counts, *(recipe.auto.count_weights or ())):
-                count_model(counts)
+            check_names(recipe)
             components = {
-                name: Component.kinds[part["kind"]].model_validate(part["fit"])
+                name: component_class(part["kind"], recipe).model_validate(part["fit"])
                 for name, part in stored["components"].items()
             }
             as_of = date.fromisoformat(stored["as_of"])
@@ -89,7 +92,7 @@ class FittedModel:
             ) from error
 
 
-def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+def plan(recipe: BaseRecipe, snapshot: Snapshot) -> Plan:
     """Build the features of the recipe's model."""
     own = method(recipe.name)
     with _reproducible():
@@ -102,11 +105,11 @@ def fit_component(planned: Callable[[], Component]) -> Component:
         return planned()
 
 
-def fit(recipe: Recipe, snapshot: Snapshot) -> FittedModel:
+def fit(recipe: BaseRecipe, snapshot: Snapshot) -> FittedModel:
     """Fit the recipe's model to what was known at the snapshot's date."""
     planned = plan(recipe, snapshot)
     components = {name: fit_component(each) for name, each in planned.fits.items()}
-    return FittedModel(planned.recipe, snapshot.as_of, components, planned.notes)
+    return FittedModel.of(planned, snapshot.as_of, components)
 
 
 def _reproducible() -> AbstractContextManager[object]:

@@ -5,17 +5,17 @@ from dataclasses import replace
 from datetime import date
 from typing import Any
 
+from runoff.data_contracts.contract.validation import Validation
 from runoff.data_contracts.errors import ModelError
-from runoff.data_contracts.extract import Extract, extract_from_frames, read_extract
+from runoff.data_contracts.layouts.extract import Extract, extract_from_frames, read_extract
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.settings import Settings
-from runoff.data_contracts.validation import Validation
 from runoff.models import model
+from runoff.models.catalogue import Recipe
 from runoff.models.component import Component, Plan
 from runoff.models.forecast import Forecast, Simulation
-from runoff.tasks import cluster, progress, tracking
-from runoff.tasks.orchestration import task
+from runoff.tasks.platform import cluster, progress, tracking
+from runoff.tasks.platform.orchestration import task
+from runoff.tasks.settings.file import Settings
 from runoff.tasks.validation import check
 
 

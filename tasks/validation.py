@@ -5,13 +5,13 @@ import uuid
 from datetime import date, datetime
 from pathlib import Path
 
+from runoff.data_contracts.contract.findings import ContractError, Finding, Verdict, failing_rows
+from runoff.data_contracts.contract.validation import Validation, validate
 from runoff.data_contracts.errors import InputError
-from runoff.data_contracts.extract import Extract, read_extract
-from runoff.data_contracts.findings import ContractError, Finding, Verdict, failing_rows
-from runoff.data_contracts.settings import load_settings
-from runoff.data_contracts.validation import Validation, validate
-from runoff.tasks import files
+from runoff.data_contracts.layouts.extract import Extract, read_extract
+from runoff.tasks.platform import files
 from runoff.tasks.reports.quality import quality_page, verdict_text
+from runoff.tasks.settings.file import load_settings
 
 PAGE, REJECTED, FLAGGED, CONTRACT = "quality.html", "rejected.csv", "flagged.csv", "contract.json"
 QUALITY_FILES = (PAGE, REJECTED, FLAGGED, CONTRACT)

@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 from support import generated_ledger, run_command
 
-from runoff.tasks.toml import toml_text
+from runoff.tasks.settings.toml import toml_text
 
 
 def write_book(folder, days_later=0, **tables):

@@ -1,4 +1,5 @@
 import pytest
+from triangle_fixtures import auto_bi, ledger_of, sample, steady  # noqa: F401
 
 
 @pytest.fixture(autouse=True)

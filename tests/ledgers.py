@@ -5,10 +5,10 @@ from datetime import date
 import polars as pl
 import pytest
 
-from runoff.data_contracts import inspection, validation
-from runoff.data_contracts.extract import read_extract
-from runoff.data_contracts.settings import load_settings
-from runoff.data_contracts.suites import Gate
+from runoff.data_contracts.contract import inspection, validation
+from runoff.data_contracts.contract.suites import Gate
+from runoff.data_contracts.layouts.extract import read_extract
+from runoff.tasks.settings.file import load_settings
 
 END = date(2021, 12, 31)
 PAID = 14_484.81

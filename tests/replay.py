@@ -3,11 +3,12 @@
 import numpy as np
 import polars as pl
 
-from runoff.models.development.program import Layout, compile_rules
-from runoff.models.development.training import gather_evidence
-from runoff.models.features.history import NET_PAID, histories, rules_for, with_history
+from runoff.models.development.hierarchical.features.offered import histories
+from runoff.models.development.hierarchical.kernel import lanes
+from runoff.models.development.hierarchical.kernel.program import Layout, compile_rules
+from runoff.models.development.hierarchical.training import gather_evidence
+from runoff.models.features.history import NET_PAID, rules_for, with_history
 from runoff.models.features.panel import build_panel
-from runoff.models.simulation import lanes
 
 
 def assert_rules_replay_history(recipe, snapshot, names):

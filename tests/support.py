@@ -10,10 +10,10 @@ from unittest import mock
 
 import pytest
 
-from runoff.data_contracts.extract import extract_from_frames, read_extract
-from runoff.data_contracts.settings import load_settings, settings_from
-from runoff.data_contracts.validation import validate
+from runoff.data_contracts.contract.validation import validate
+from runoff.data_contracts.layouts.extract import extract_from_frames, read_extract
 from runoff.models.portfolios.scenarios import generate
+from runoff.tasks.settings.file import load_settings, settings_from
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -11,8 +11,8 @@ import typer
 from support import run_command
 
 from runoff.cli import app
-from runoff.data_contracts.settings import settings_from
 from runoff.models.catalogue import MODELS
+from runoff.tasks.settings.file import settings_from
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -25,12 +25,12 @@ def command(
     untracked: options.Untracked = False,
 ) -> None:
     """Estimate the number of unreported claims. It needs no payments."""
-    from runoff.data_contracts.settings import load_settings
     from runoff.flows.counts import counts as flow
-    from runoff.tasks.counting import COUNT_FILES, summary_text
-    from runoff.tasks.files import check_replaceable
-    from runoff.tasks.options import with_options
-    from runoff.tasks.reports.terminal import say
+    from runoff.tasks.counts import COUNT_FILES, summary_text
+    from runoff.tasks.platform.files import check_replaceable
+    from runoff.tasks.platform.progress import say
+    from runoff.tasks.settings.file import load_settings
+    from runoff.tasks.settings.options import with_options
 
     settings = with_options(
         load_settings(ledger), model=model, counts=counts, grid=grid, paths=paths, seed=seed

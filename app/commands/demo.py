@@ -14,8 +14,8 @@ def command(out: options.Out = Path("out/demo"), untracked: options.Untracked = 
     import polars as pl
 
     from runoff.models.portfolios.scenarios import generate
-    from runoff.tasks.portfolios import write_portfolio
-    from runoff.tasks.reports.terminal import say
+    from runoff.tasks.generate import write_portfolio
+    from runoff.tasks.platform.progress import say
 
     portfolio = generate("baseline", DEMO_CLAIMS)
     say(f"Generated {portfolio.claims.height:,} claims. Reserving them at {portfolio.as_of}.\n")

@@ -27,8 +27,8 @@ def command(
 ) -> None:
     """Write a simulated ledger whose future is known."""
     from runoff.models.portfolios.scenarios import generate
-    from runoff.tasks.portfolios import write_portfolio
-    from runoff.tasks.reports.terminal import say
+    from runoff.tasks.generate import write_portfolio
+    from runoff.tasks.platform.progress import say
 
     portfolio = generate(
         scenario, claims, seed or 0, recoveries=recoveries, case_reserves=case_reserves

@@ -20,11 +20,11 @@ def command(
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
 ) -> None:
     """Look at an extract and write a runoff.toml for it."""
-    from runoff.data_contracts import limits
-    from runoff.data_contracts.guessing import guess_files
+    from runoff.data_contracts.readers import limits
     from runoff.data_contracts.settings import SETTINGS_FILE
-    from runoff.data_contracts.starter import starter
-    from runoff.tasks.files import write_whole
+    from runoff.data_contracts.starter.guessing import guess_files
+    from runoff.data_contracts.starter.settings_file import starter
+    from runoff.tasks.platform.files import write_whole
 
     target = out or files[0].parent
     limits.check_path(target)

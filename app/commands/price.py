@@ -32,8 +32,8 @@ def command(
 ) -> None:
     """Find each policy's pure premium, from the ground up or for a layer."""
     from runoff.api import price
-    from runoff.tasks.pricing import price_summary
-    from runoff.tasks.reports.terminal import say
+    from runoff.tasks.platform.progress import say
+    from runoff.tasks.price import price_summary
 
     result = price(
         ledger,

@@ -29,7 +29,8 @@ def command(
 ) -> None:
     """Estimate the reserve at a date, and write its reports."""
     from runoff.api import reserve
-    from runoff.tasks.reports.terminal import reserve_summary, say
+    from runoff.tasks.platform.progress import say
+    from runoff.tasks.reports.terminal import reserve_summary
 
     result = reserve(
         ledger,

@@ -35,15 +35,15 @@ def command(
     untracked: options.Untracked = False,
 ) -> None:
     """Measure models on many generated portfolios."""
-    from runoff.data_contracts.settings import Settings
     from runoff.flows.backtest import study
     from runoff.models.portfolios.scenarios import check_portfolio
-    from runoff.tasks.cluster import connected
-    from runoff.tasks.evaluations import STUDY_FILES
-    from runoff.tasks.files import check_replaceable
-    from runoff.tasks.options import recipes_of, with_options
+    from runoff.tasks.backtest.publishing import STUDY_FILES
+    from runoff.tasks.backtest.studies import Design
+    from runoff.tasks.platform.cluster import connected
+    from runoff.tasks.platform.files import check_replaceable
     from runoff.tasks.reports.terminal import show_evaluation
-    from runoff.tasks.studies import Design
+    from runoff.tasks.settings.file import Settings
+    from runoff.tasks.settings.options import recipes_of, with_options
 
     names = tuple(recipes_of(with_options(Settings(), paths=paths, seed=seed), models))
     chosen = tuple(dict.fromkeys(scenarios or PAPER_SCENARIOS))

@@ -58,9 +58,11 @@ def command(
     encoding: Annotated[str | None, _option("NAME", "The encoding of a text file.")] = None,
 ) -> None:
     """Reserve a run-off triangle, from a file or from a ledger."""
-    from runoff.models.triangles.methods import check_method
-    from runoff.tasks import files, triangles
-    from runoff.tasks.reports.terminal import say, triangle_summary
+    from runoff.models.triangles.methods.catalogue import check_method
+    from runoff.tasks.platform import files
+    from runoff.tasks.platform.progress import say
+    from runoff.tasks.reports.terminal import triangle_summary
+    from runoff.tasks.triangle import study as triangles
 
     check_method(method)
     if out:

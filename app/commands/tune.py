@@ -33,14 +33,14 @@ def command(
     untracked: options.Untracked = False,
 ) -> None:
     """Choose a model's covariates and tuning, and write them as a recipe."""
-    from runoff.data_contracts.settings import load_settings
     from runoff.flows.tune import tune
     from runoff.models.tuning.search import Effort
-    from runoff.tasks.cluster import connected
-    from runoff.tasks.files import check_replaceable
-    from runoff.tasks.options import with_options
-    from runoff.tasks.reports.terminal import say
-    from runoff.tasks.tuning import TUNING_FILES
+    from runoff.tasks.platform.cluster import connected
+    from runoff.tasks.platform.files import check_replaceable
+    from runoff.tasks.platform.progress import say
+    from runoff.tasks.settings.file import load_settings
+    from runoff.tasks.settings.options import with_options
+    from runoff.tasks.tune import TUNING_FILES
 
     settings = load_settings(ledger)
     # `auto` chooses among models, and has no settings of its own to tune.

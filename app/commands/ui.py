@@ -11,6 +11,6 @@ def command(
     browser: Annotated[bool, typer.Option(help="Open the pages in a browser.")] = True,
 ) -> None:
     """Open the web pages of Prefect and MLflow on past runs."""
-    from runoff.tasks.web_pages import serve
+    from runoff.tasks.platform.web_pages import serve
 
     serve(prefect_port, mlflow_port, open_browser=browser)

@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 
 from runoff.models.arrays import FloatArray, IntArray, ratio, sums_by
-from runoff.models.counts.unreported import Unreported
 from runoff.models.development.projection.outlook import Outlook
 from runoff.models.forecast import Forecast
+from runoff.models.unreported import Unreported
 
 # A triangle moves an accident year by no more than this factor, since an old year's few claims
 # say more than its last development factors do.

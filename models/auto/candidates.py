@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from runoff.data_contracts.auto import AutoOptions
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
-from runoff.models.catalogue import MODELS
-from runoff.models.counts.catalogue import COUNT_MODELS
+from runoff.models.auto.options import AutoOptions, AutoRecipe
+from runoff.models.catalogue import COUNT_MODELS, MODELS
 
 CARRIER = "projection"
 INCURRED = "incurred-chain-ladder"
@@ -19,7 +17,7 @@ FEWEST_FOR_RICH_MODELS = 1000
 OTHER_PRIOR = 0.15
 
 
-def development_priors(recipe: Recipe, snapshot: Snapshot) -> dict[str, float]:
+def development_priors(recipe: AutoRecipe, snapshot: Snapshot) -> dict[str, float]:
     """Where handlers set case reserves, the models that read them start with most of the weight."""
     claims, payment_types = snapshot.claims, snapshot.transactions["payment_type"].drop_nulls()
     held = claims.filter("is_open")["case_reserve"].fill_null(0).to_numpy()
@@ -62,7 +60,7 @@ def check_members(options: AutoOptions) -> None:
             raise SettingsError(f'[model.auto]: there is no model "{name}". {suggest(name, known)}')
 
 
-def member_recipe(recipe: Recipe, name: str) -> Recipe:
+def member_recipe(recipe: AutoRecipe, name: str) -> AutoRecipe:
     """The recipe of one member. It keeps the user's settings for that model."""
     value = "incurred" if name == INCURRED else "paid"
     triangle = recipe.triangle.model_copy(update={"origin": "accident", "value": value})

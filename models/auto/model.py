@@ -11,22 +11,22 @@ import polars as pl
 
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.auto import blend, candidates, selection
 from runoff.models.auto.candidates import CARRIER, member_recipe, normalised
+from runoff.models.auto.options import AutoRecipe
 from runoff.models.auto.prices import Trend
 from runoff.models.auto.risk import Risks, model_spread, variance_exhibit
 from runoff.models.auto.shifts import shift_warnings
+from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
-from runoff.models.counts.catalogue import count_model
-from runoff.models.counts.unreported import CountFit, Unreported
 from runoff.models.development.projection.model import notes_on, projection_grid
 from runoff.models.development.projection.outlook import Outlook
 from runoff.models.development.projection.values import Values
 from runoff.models.exhibit import Exhibit
+from runoff.models.features.large_claims import learn_tail
 from runoff.models.forecast import Forecast, Simulation
-from runoff.models.large_claims import learn_tail
 from runoff.models.model import FittedModel, fit
+from runoff.models.unreported import CountFit, Unreported
 
 FALLBACK = "hierarchical-glm"
 RUNAWAY = 2.5
@@ -64,7 +64,7 @@ class Member(Component):
         }
 
 
-def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+def plan(recipe: AutoRecipe, snapshot: Snapshot) -> Plan:
     """Choose the weights, unless the recipe holds them, and plan a fit of each member."""
     options = recipe.auto
     candidates.check_members(options)
@@ -102,7 +102,7 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     return Plan(recipe, fits)
 
 
-def _fit_member(recipe: Recipe, snapshot: Snapshot) -> Member:
+def _fit_member(recipe: AutoRecipe, snapshot: Snapshot) -> Member:
     try:
         trend = Trend.for_member(recipe, snapshot)
         model = fit(recipe, trend.restate(snapshot))
@@ -114,7 +114,10 @@ def _fit_member(recipe: Recipe, snapshot: Snapshot) -> Member:
 
 
 def forecast(
-    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+    recipe: AutoRecipe,
+    components: Mapping[str, Component],
+    snapshot: Snapshot,
+    simulation: Simulation,
 ) -> Forecast:
     """Blend the members' means, and simulate them with all four risks."""
     members = {name: part for name, part in components.items() if isinstance(part, Member)}
@@ -157,7 +160,10 @@ def forecast(
 
 
 def _unreported(
-    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+    recipe: AutoRecipe,
+    components: Mapping[str, Component],
+    snapshot: Snapshot,
+    simulation: Simulation,
 ) -> Unreported:
     parts = []
     for name, weight in normalised(recipe.auto.count_weights or {}).items():
@@ -231,7 +237,7 @@ def _choice(weights: Mapping[str, float], components: Mapping[str, Component]) -
 
 
 def _weights_exhibit(
-    recipe: Recipe,
+    recipe: AutoRecipe,
     components: Mapping[str, Component],
     weights: Mapping[str, float],
     totals: Mapping[str, float],

@@ -9,7 +9,7 @@ import polars as pl
 from runoff.data_contracts.grid import DAYS_A_YEAR
 from runoff.data_contracts.inflation import Inflation
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
+from runoff.models.auto.options import AutoRecipe
 from runoff.models.component import Learned
 from runoff.models.development.projection.model import projection_grid
 from runoff.models.development.projection.states import build_states
@@ -27,7 +27,7 @@ class Trend(Learned):
     fades: bool = True
 
     @classmethod
-    def for_member(cls, recipe: Recipe, snapshot: Snapshot) -> "Trend":
+    def for_member(cls, recipe: AutoRecipe, snapshot: Snapshot) -> "Trend":
         """No trend for a member that needs none, or where the settings give the inflation."""
         if recipe.name not in LEVEL_PRICES or snapshot.inflation != Inflation():
             return cls()

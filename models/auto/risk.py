@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 
 from runoff.models.arrays import FloatArray, ratio
+from runoff.models.development.projection.kernel import Factors
 from runoff.models.development.projection.outlook import lognormal, mirrored_normals
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.forecast import Forecast, Simulation
-from runoff.models.simulation.resampled import Factors
 from runoff.models.simulation.streams import generator
 
 MOST_SPREAD = 0.5

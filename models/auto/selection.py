@@ -10,19 +10,19 @@ import polars as pl
 from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.grid import DAYS_A_YEAR, Grid, fiscal_year
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, ratio, sums_by
 from runoff.models.auto.candidates import member_recipe, normalised
+from runoff.models.auto.options import AutoRecipe
 from runoff.models.auto.prices import Trend
+from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Learned
-from runoff.models.counts.catalogue import count_model
 from runoff.models.development.projection.model import projection_grid
 from runoff.models.evaluation.outcome import Outcome
-from runoff.models.evaluation.scores import crps
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.grain import recording_months
 from runoff.models.forecast import Forecast, Groups, Simulation
 from runoff.models.model import fit
+from runoff.models.scores import crps
 
 # Numerical trouble in one model must not cost the others.
 FAILURES = (InputError, ArithmeticError, ValueError, IndexError)
@@ -115,7 +115,7 @@ class _Past:
 
 
 def back_test(
-    recipe: Recipe, snapshot: Snapshot, priors: dict[str, float], counts: Mapping[str, float]
+    recipe: AutoRecipe, snapshot: Snapshot, priors: dict[str, float], counts: Mapping[str, float]
 ) -> Selection:
     """Score each candidate. One that fails or runs away at any date is left out, with a note."""
     pasts = [past for day in inner_dates(snapshot) if (past := _past(snapshot, day))]
@@ -166,7 +166,7 @@ def _past(snapshot: Snapshot, day: date) -> _Past | None:
     )
 
 
-def _score(recipe: Recipe, name: str, past: _Past) -> Record:
+def _score(recipe: AutoRecipe, name: str, past: _Past) -> Record:
     then = Trend.for_member(recipe, past.snapshot).restate(past.snapshot)
     forecast = fit(recipe, then).forecast(then, past.simulation)
     total, actual = forecast.total.reserve, float(past.paid_by_year.sum())
@@ -192,7 +192,7 @@ def _exposure(forecast: Forecast) -> float:
     return float((later**2 * days).sum() / DAYS_A_YEAR)
 
 
-def _score_counts(recipe: Recipe, name: str, past: _Past) -> Record:
+def _score_counts(recipe: AutoRecipe, name: str, past: _Past) -> Record:
     own, then = recipe.model_copy(update={"counts": name, "diagnostics": False}), past.snapshot
     fitted = count_model(name).fit(own, then, projection_grid(recipe, then))
     drawn = fitted.draw(own, then, Simulation(MOST_PATHS))

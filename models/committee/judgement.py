@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.closing import Override
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.committee.movement import reserves
+from runoff.models.committee.options import Override
 from runoff.models.forecast import Forecast
 
 SCHEMA = pl.Schema(

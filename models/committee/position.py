@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.closing import Committee
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, ratio
+from runoff.models.catalogue import Recipe
 from runoff.models.committee import risk
 from runoff.models.committee.judgement import effects, judge
 from runoff.models.committee.movement import cents
+from runoff.models.committee.options import Committee
 from runoff.models.forecast import Forecast
 
 FEWEST_IN_TAIL = 20

@@ -8,11 +8,10 @@ import numpy as np
 
 from runoff.data_contracts.grid import DAYS_A_YEAR
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray
-from runoff.models.catalogue import TRIANGLE_MODELS
+from runoff.models.catalogue import TRIANGLE_MODELS, Recipe
 from runoff.models.forecast import Forecast
-from runoff.models.triangles.methods import estimate
+from runoff.models.triangles.methods.catalogue import estimate
 from runoff.models.triangles.model import triangle_of
 
 SOLVENCY_LEVEL = 0.995

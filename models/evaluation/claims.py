@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
-from runoff.models.evaluation.scores import Scores, point_scores, score
+from runoff.models.scores import Scores, point_scores, score
 
 PERCENTILE_BINS = 20
 

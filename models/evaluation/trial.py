@@ -12,15 +12,15 @@ from pydantic import BaseModel, ConfigDict
 from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray
-from runoff.models.catalogue import reported_claims_only
+from runoff.models.catalogue import Recipe
 from runoff.models.evaluation import count_ladders
 from runoff.models.evaluation.claims import ClaimScorer
 from runoff.models.evaluation.outcome import Outcome, Part
-from runoff.models.evaluation.scores import score
 from runoff.models.forecast import Forecast, Simulation
 from runoff.models.model import FittedModel, fit
+from runoff.models.scores import score
+from runoff.models.triangles.model import reported_claims_only
 
 Quantity = Literal["amount", "claims", "open_claims", "payments"]
 

@@ -1,28 +1,14 @@
-"""Features that change as a claim develops: SQL for their past, and rules for their future.
-
-To offer further ones as covariates of hierarchical layers, write a function that returns their
-`History` and name it in `SOURCES`. `tests/replay.py` shows whether its two halves agree.
-"""
+"""Features that change as a claim develops: SQL for their past, and rules for their future."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import import_module
 from typing import NamedTuple
 
 import polars as pl
 
-from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.learners.binning import Ranges
-
-# Each is "module:function". The function takes the recipe and the grid, and returns a `History`.
-SOURCES = (
-    "runoff.models.features.outcomes:own_history",
-    "runoff.models.development.claim_score.covariates:score_history",
-    "runoff.models.features.state_history:state_history",
-)
 
 # Rules may read this, which is the period's payments less its recoveries, beside any feature and
 # any layer's outcome. No covariate can have an asterisk in its name.
@@ -83,25 +69,6 @@ class History:
     def names(self) -> tuple[str, ...]:
         """The features."""
         return tuple(dict.fromkeys(rule.target for rule in self.rules))
-
-
-# `panel.sql` has these already. The kernel keeps `time_closed` itself.
-PAYMENTS = History(
-    (
-        Rule("cumulative_paid", Move(times=1)),
-        Rule("previous_paid", Move(keep=0, times=1)),
-        Rule("payment_count", Move(add=1), Move(), test="payment"),
-        Rule("time_since_payment", Move(keep=0, add=1), Move(add=1), test="payment"),
-    )
-)
-
-
-def histories(recipe: Recipe, grid: Grid) -> tuple[History, ...]:
-    """Every feature on offer to this recipe. Nothing is computed until one is used."""
-    functions = (source.split(":") for source in SOURCES)
-    return PAYMENTS, *(
-        getattr(import_module(module), name)(recipe, grid) for module, name in functions
-    )
 
 
 def rules_for(offered: Sequence[History], names: Collection[str]) -> tuple[Rule, ...]:

@@ -81,7 +81,7 @@ def _query_panel(snapshot: Snapshot, grid: Grid, only: pl.Series | None) -> Pane
         "status_changes": changes.with_row_index("position"),
     }
     follow_closed = only is not None or changes["is_open"].any() or _paid_after_closing(snapshot)
-    rows = query("panel.sql", tables, unit=unit, follow_closed=follow_closed)
+    rows = query(__file__, "panel.sql", tables, unit=unit, follow_closed=follow_closed)
     rows = rows.sort(pl.col("claim").cast(pl.Int64) * 2**20 + pl.col("development"))
     is_past = pl.col("calendar_period") <= 0
     return Panel(past=rows.filter(is_past, "is_observed"), state=rows.filter(~is_past))

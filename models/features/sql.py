@@ -1,17 +1,19 @@
-"""Running this package's SQL files in DuckDB."""
+"""Running the models' SQL files in DuckDB."""
 
 from collections.abc import Mapping
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import duckdb
 import polars as pl
 
 
-def query(name: str, tables: Mapping[str, pl.DataFrame], **parameters: Any) -> pl.DataFrame:
-    """The result of one file. Data reaches it only as tables and parameters, never as SQL."""
-    sql = files("runoff.models.features").joinpath(name).read_text(encoding="utf-8")
+def query(
+    beside: str, name: str, tables: Mapping[str, pl.DataFrame], **parameters: Any
+) -> pl.DataFrame:
+    """The result of a file beside this module. Data reaches it only as tables and parameters."""
+    sql = Path(beside).with_name(name).read_text(encoding="utf-8")
     with _database().cursor() as connection:
         connection.execute("SET enable_progress_bar = false")
         for table_name, table in tables.items():

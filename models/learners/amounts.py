@@ -11,12 +11,12 @@ from typing import Self
 import numpy as np
 from scipy import optimize, special
 
-from runoff.data_contracts.boosting import Boosting
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, sums_by
 from runoff.models.learners.binning import Binning
 from runoff.models.learners.boosting import Booster, HeldOut, fit_booster
 from runoff.models.learners.cells import collapse
 from runoff.models.learners.glm import Effects
+from runoff.models.learners.options import Boosting
 from runoff.models.learners.scoring import Design, Slope, Term, maximise
 
 LEAST_POWER, MOST_POWER = 0.05, 1.0

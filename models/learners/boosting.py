@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from runoff.data_contracts.boosting import Boosting
 from runoff.models.arrays import FloatArray, sums_by
 from runoff.models.component import Learned
+from runoff.models.learners.options import Boosting
 
 if TYPE_CHECKING:
     import xgboost

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from runoff.models.arrays import FloatArray, IntArray, sums_by
-from runoff.models.simulation.compiler import compiled
+from runoff.models.compiler import compiled
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import special
 
-from runoff.data_contracts.claim_score import AmountDistribution, DelayDistribution
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
+from runoff.models.compiler import compiled
 from runoff.models.learners.glm import PRIOR_OBSERVATIONS
-from runoff.models.simulation.compiler import compiled
+from runoff.models.learners.options import AmountDistribution, DelayDistribution
 
 # The width of a central difference, on the scale of a logarithm.
 STEP = 1e-3

@@ -10,11 +10,11 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from runoff.data_contracts.layers import Link
 from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Learned
 from runoff.models.learners.binning import Binning
 from runoff.models.learners.cells import Cells, collapse, predictor_variance
+from runoff.models.learners.options import Link
 from runoff.models.learners.scoring import (
     Design,
     Slope,

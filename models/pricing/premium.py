@@ -8,11 +8,9 @@ from typing import cast
 import numpy as np
 import polars as pl
 
+from runoff.data_contracts.layouts.policies import POLICY_COLUMNS
 from runoff.data_contracts.ledger import WHOLE_PORTFOLIO, Snapshot
-from runoff.data_contracts.odm import Priority
-from runoff.data_contracts.policies import POLICY_COLUMNS
-from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.reinsurance import Pricing, Treaty
+from runoff.models.catalogue import Recipe
 from runoff.models.counts.policy_em.book import rating_values
 from runoff.models.counts.policy_em.claims import segment_column
 from runoff.models.counts.policy_em.model import PolicyFit
@@ -21,6 +19,8 @@ from runoff.models.forecast import Simulation
 from runoff.models.learners.means import credible_means
 from runoff.models.model import FittedModel
 from runoff.models.pricing import frequency, severity
+from runoff.models.pricing.options import Pricing
+from runoff.models.treaty import Priority, Treaty
 
 METHODS = ("new_claims", "open_claims", "best_estimates")
 KINDS = 2000

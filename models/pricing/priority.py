@@ -5,12 +5,11 @@ import math
 import polars as pl
 
 from runoff.data_contracts.errors import ModelError
+from runoff.data_contracts.layouts.policies import policy_rows
 from runoff.data_contracts.ledger import CLAIM_SCHEMA, TRANSACTION_SCHEMA, Ledger, Snapshot
-from runoff.data_contracts.odm import Priority
-from runoff.data_contracts.policies import policy_rows
-from runoff.data_contracts.reinsurance import Treaty
 from runoff.models.arrays import BoolArray, FloatArray
 from runoff.models.development.odm.movements import priorities
+from runoff.models.treaty import Priority, Treaty
 
 
 def usual_common_priority(

@@ -9,7 +9,6 @@ import polars as pl
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.reinsurance import Treaty
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.development.odm import kernel, program
 from runoff.models.development.odm.model import feedback_factors
@@ -17,6 +16,7 @@ from runoff.models.forecast import Future, Simulation
 from runoff.models.model import FittedModel
 from runoff.models.pricing.frequency import periods_a_year
 from runoff.models.simulation.streams import generator
+from runoff.models.treaty import Treaty
 
 LANES_AT_ONCE = 2**20
 # Distributions are kept as their mass up to each of these amounts, twenty to a factor of ten.

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.reinsurance import Treaty
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.forecast import Ceded, Groups
+from runoff.models.treaty import Treaty
 
 
 class Cession:

@@ -19,11 +19,11 @@ import polars as pl
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
-from runoff.models.counts.unreported import Unreported
+from runoff.models.compiler import compiled
 from runoff.models.forecast import CLAIM_STATISTICS, Forecast, Future, Groups, Paths, Simulation
 from runoff.models.simulation.cession import Cession
-from runoff.models.simulation.compiler import compiled
 from runoff.models.simulation.streams import Keys, bits, keys_of, uniform
+from runoff.models.unreported import Unreported
 
 LANES_A_BATCH = 2**17
 NEW_LANES_A_BATCH = 2**20

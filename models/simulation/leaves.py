@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from runoff.data_contracts.errors import SettingsError
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
+from runoff.models.compiler import inlined, kernel
 from runoff.models.learners.boosting import Booster
-from runoff.models.simulation.compiler import inlined, kernel
 from runoff.models.simulation.streams import Keys, bits, exp
 from runoff.models.simulation.trees import Forest, children, flatten
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runoff.models.arrays import FloatArray
-from runoff.models.simulation.compiler import inlined
+from runoff.models.compiler import inlined
 
 Keys = NDArray[np.uint64]
 

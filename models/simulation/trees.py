@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.compiler import compiled, inlined, kernel
 from runoff.models.learners.boosting import Booster
-from runoff.models.simulation.compiler import compiled, inlined, kernel
 
 # A leaf leads to itself, so every walk down a tree takes the same number of steps.
 NODE = np.dtype(

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from runoff.models.simulation.compiler import inlined
+from runoff.models.compiler import inlined
 
 _INDEX = ir.IntType(32)
 

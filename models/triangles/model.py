@@ -12,16 +12,18 @@ import polars as pl
 from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.grid import YEAR, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe, TriangleOptions
 from runoff.models.arrays import FloatArray, ratio
+from runoff.models.catalogue import TRIANGLE_MODELS
 from runoff.models.component import Component, Plan
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.features.grain import grid_notes
 from runoff.models.forecast import Forecast, Future, Groups, Paths, Simulation
+from runoff.models.recipe import BaseRecipe
 from runoff.models.triangles import build
-from runoff.models.triangles.bornhuetter_ferguson import developed_shares
 from runoff.models.triangles.chain_ladder import development_factors
-from runoff.models.triangles.methods import BY_FACTORS, Estimate, estimate
+from runoff.models.triangles.methods.bornhuetter_ferguson import developed_shares
+from runoff.models.triangles.methods.catalogue import BY_FACTORS, Estimate, estimate
+from runoff.models.triangles.options import TriangleOptions, TriangleRecipe
 from runoff.models.triangles.projection import simulate
 from runoff.models.triangles.selection import tail_timing
 from runoff.models.triangles.triangle import Triangle
@@ -58,7 +60,7 @@ class TriangleFit(Component):
         return (Exhibit("development-factors", "Development factors", text, table, (plot,)),)
 
 
-def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+def plan(recipe: TriangleRecipe, snapshot: Snapshot) -> Plan:
     """Build the triangle, and plan its one fit."""
     recipe = recipe.model_copy(update={"grid": recipe.grid or str(YEAR)})
     triangle = triangle_of(recipe, snapshot, recipe.triangle.value)
@@ -67,7 +69,10 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
 
 
 def forecast(
-    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+    recipe: TriangleRecipe,
+    components: Mapping[str, Component],
+    snapshot: Snapshot,
+    simulation: Simulation,
 ) -> Forecast:
     """Draw the triangle's future, and share it among periods, segments and accident years."""
     fit, options, grid = cast(TriangleFit, components["triangle"]), recipe.triangle, _grid(recipe)
@@ -113,7 +118,7 @@ def forecast(
     )
 
 
-def triangle_of(recipe: Recipe, snapshot: Snapshot, value: build.Value) -> Triangle:
+def triangle_of(recipe: TriangleRecipe, snapshot: Snapshot, value: build.Value) -> Triangle:
     """The snapshot's triangle on the recipe's grid, with the policies' exposure if it is needed."""
     grid, options = _grid(recipe), recipe.triangle
     if recipe.max_development and options.tail != 1:
@@ -128,7 +133,7 @@ def triangle_of(recipe: Recipe, snapshot: Snapshot, value: build.Value) -> Trian
     return triangle
 
 
-def scope_notes(recipe: Recipe, snapshot: Snapshot) -> tuple[str, ...]:
+def scope_notes(recipe: TriangleRecipe, snapshot: Snapshot) -> tuple[str, ...]:
     """What the recipe's triangle leaves out."""
     notes = list(grid_notes(snapshot, _grid(recipe)))
     if recipe.triangle.origin == "report":
@@ -148,11 +153,11 @@ def _segment_notes(snapshot: Snapshot) -> tuple[str, ...]:
     return (note,) * (snapshot.claims["segment"].n_unique() > 1)
 
 
-def _grid(recipe: Recipe) -> Grid:
+def _grid(recipe: TriangleRecipe) -> Grid:
     return Grid.parse(recipe.grid) if recipe.grid else YEAR
 
 
-def _fit(recipe: Recipe, triangle: Triangle, as_of: date) -> TriangleFit:
+def _fit(recipe: TriangleRecipe, triangle: Triangle, as_of: date) -> TriangleFit:
     result = estimate(recipe.name, triangle, recipe.triangle)
     projection, pattern = result.projection, result.pattern
     measures = {"expected_development": float(projection.means.sum()), "tail": pattern.tail}
@@ -203,3 +208,9 @@ def _payment_timing(paid: Triangle) -> FloatArray:
     flows = np.pad(np.maximum(pattern, 0), (0, len(pattern) + 1))[ahead]
     flows[flows.sum(axis=1) == 0, 0] = 1
     return ratio(flows, flows.sum(axis=1, keepdims=True))
+
+
+def reported_claims_only(recipe: BaseRecipe) -> bool:
+    """Whether the total of this recipe's forecast leaves out the claims not yet reported."""
+    origin = cast(TriangleRecipe, recipe).triangle.origin
+    return recipe.name in TRIANGLE_MODELS and origin == "report"

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from runoff.data_contracts.errors import ModelError, SettingsError, suggest
-from runoff.data_contracts.recipe import TriangleOptions
 from runoff.models.arrays import BoolArray, FloatArray, ratio
+from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.triangle import Triangle
 
 POWER = {"simple": 0, "volume": 1, "regression": 2}

@@ -8,7 +8,7 @@ import polars as pl
 
 from runoff.models.arrays import FloatArray, ratio
 from runoff.models.forecast import Simulation, describe
-from runoff.models.triangles.methods import Estimate
+from runoff.models.triangles.methods.catalogue import Estimate
 from runoff.models.triangles.projection import simulate
 
 FORMAT = 1

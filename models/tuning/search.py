@@ -2,7 +2,7 @@
 
 The module of a model, or of a count model, joins in with one function:
 
-    def tuning(recipe: Recipe, snapshot: Snapshot, effort: Effort) -> Tuning
+    def tuning(recipe: BaseRecipe, snapshot: Snapshot, effort: Effort) -> Tuning
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -11,10 +11,9 @@ from typing import Any, TypeVar
 
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
-from runoff.models.catalogue import CLAIM_MODELS, method
-from runoff.models.counts.catalogue import count_model
+from runoff.models.catalogue import CLAIM_MODELS, count_model, method
 from runoff.models.exhibit import Exhibit
+from runoff.models.recipe import BaseRecipe
 
 Result = TypeVar("Result")
 
@@ -64,7 +63,7 @@ class Choice:
     before: float
     after: float
     summary: str
-    apply: Callable[[Recipe], Recipe]
+    apply: Callable[[Any], BaseRecipe]
     exhibits: tuple[Exhibit, ...] = ()
 
 
@@ -85,13 +84,13 @@ class Search:
 class Tuning:
     """The recipe, filled as far as the searches rely on it, and notes on what is left out."""
 
-    recipe: Recipe
+    recipe: BaseRecipe
     searches: tuple[Search, ...]
     notes: tuple[str, ...] = ()
 
 
 def plan_tuning(
-    recipe: Recipe, snapshot: Snapshot, effort: Effort, only: Sequence[str] = ()
+    recipe: BaseRecipe, snapshot: Snapshot, effort: Effort, only: Sequence[str] = ()
 ) -> Tuning:
     """The searches of the recipe's model and of its count model, or `only` those named."""
     modules = (

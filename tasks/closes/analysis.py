@@ -16,7 +16,7 @@ from runoff.models.forecast import Forecast
 from runoff.models.model import fit
 from runoff.tasks.closes.archive import Basis, Revision
 from runoff.tasks.closes.book import Book, NotArrivedError
-from runoff.tasks.orchestration import task
+from runoff.tasks.platform.orchestration import task
 
 PACK_FORMAT = 1
 

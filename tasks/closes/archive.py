@@ -18,17 +18,17 @@ import polars as pl
 from filelock import FileLock, Timeout
 from pydantic import ValidationError
 
-from runoff.data_contracts.closing import Committee
 from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.grid import MONTH
 from runoff.data_contracts.inflation import Inflation
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.reinsurance import Treaty
 from runoff.data_contracts.strict import Strict
+from runoff.models.catalogue import Recipe
+from runoff.models.committee.options import Committee
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel
-from runoff.tasks.reports.terminal import say
+from runoff.models.treaty import Treaty
+from runoff.tasks.platform.progress import say
 
 FORMAT = 1
 RECORD, INPUTS = "record.json", "inputs"

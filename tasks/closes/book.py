@@ -6,19 +6,20 @@ from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from runoff.data_contracts.amounts import read_numbers
-from runoff.data_contracts.closing import (
+from runoff.data_contracts.errors import InputError
+from runoff.data_contracts.readers.amounts import read_numbers
+from runoff.data_contracts.readers.tables import read_table
+from runoff.data_contracts.settings import SETTINGS_FILE
+from runoff.data_contracts.sources import Source
+from runoff.models.committee.options import (
     A_RATE,
     HIGHEST_RATE,
     LONGEST_TERM,
     LOWEST_RATE,
     Committee,
 )
-from runoff.data_contracts.errors import InputError
-from runoff.data_contracts.settings import SETTINGS_FILE, Settings, load_settings
-from runoff.data_contracts.sources import Source
-from runoff.data_contracts.tables import read_table
-from runoff.tasks.options import with_options
+from runoff.tasks.settings.file import Settings, load_settings
+from runoff.tasks.settings.options import with_options
 
 
 class NotArrivedError(InputError):

@@ -9,11 +9,11 @@ from typing import TypeVar
 
 import httpx
 
-from runoff.data_contracts.closing import web_address
+from runoff.data_contracts.contract.findings import ContractError
 from runoff.data_contracts.errors import InputError, ModelError, SettingsError
-from runoff.data_contracts.findings import ContractError
 from runoff.tasks.closes.book import Book, NotArrivedError
-from runoff.tasks.reports.terminal import say
+from runoff.tasks.platform.progress import say
+from runoff.tasks.settings.monthly import web_address
 
 Result = TypeVar("Result")
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from runoff.tasks.closes.analysis import PACK_FORMAT, Analysis, history_warnings
 from runoff.tasks.closes.archive import Basis, Revision, published
-from runoff.tasks.valuation import Valuation
+from runoff.tasks.reserve.valuation import Valuation
 
 
 @dataclass(frozen=True)

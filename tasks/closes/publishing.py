@@ -8,17 +8,17 @@ from typing import Any
 
 import polars as pl
 
-from runoff.tasks import tracking
 from runoff.tasks.closes.archive import RECORD, Record, drafting, file_hashes, write_inputs
 from runoff.tasks.closes.pack import Pack
-from runoff.tasks.files import csv_text
-from runoff.tasks.orchestration import task
-from runoff.tasks.progress import Stopwatch
-from runoff.tasks.publishing import write_outputs, write_texts
-from runoff.tasks.reports.pack_page import pack_page
-from runoff.tasks.reports.pack_workbook import pack_sheets
+from runoff.tasks.closes.page import pack_page
+from runoff.tasks.closes.workbook import pack_sheets
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.files import csv_text, write_texts
+from runoff.tasks.platform.orchestration import task
+from runoff.tasks.platform.progress import Stopwatch
+from runoff.tasks.platform.version import code_version, library_versions
 from runoff.tasks.reports.workbook import write_workbook
-from runoff.tasks.version import code_version, library_versions
+from runoff.tasks.reserve.publishing import write_outputs
 
 
 @task("Publish {pack.revision.label}")

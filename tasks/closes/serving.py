@@ -5,14 +5,14 @@ import signal
 from contextlib import ExitStack, suppress
 from importlib import import_module
 
-from runoff.data_contracts.closing import Monthly
-from runoff.tasks import environment
 from runoff.tasks.closes.book import Book
-from runoff.tasks.files import home
-from runoff.tasks.orchestration import NO_SERVER, check_health
-from runoff.tasks.reports.terminal import say
-from runoff.tasks.version import code_version
-from runoff.tasks.web_pages import HOST, full_prefect
+from runoff.tasks.platform import environment
+from runoff.tasks.platform.files import home
+from runoff.tasks.platform.orchestration import NO_SERVER, check_health
+from runoff.tasks.platform.progress import say
+from runoff.tasks.platform.version import code_version
+from runoff.tasks.platform.web_pages import HOST, full_prefect
+from runoff.tasks.settings.monthly import Monthly
 
 
 def serve(flow_path: str, book: Book, schedule: Monthly, port: int) -> None:

@@ -9,15 +9,15 @@ from typing import Any
 
 import polars as pl
 
-from runoff.data_contracts.recipe import Recipe
+from runoff.models.catalogue import Recipe
 from runoff.models.committee.movement import reserves
 from runoff.models.forecast import Forecast, describe
-from runoff.tasks import tracking
-from runoff.tasks.evaluations import Evaluation
-from runoff.tasks.files import csv_text, whole_folder
-from runoff.tasks.publishing import write_texts
+from runoff.tasks.backtest import page as evaluation_page
+from runoff.tasks.backtest.publishing import Evaluation
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.files import csv_text, whole_folder, write_texts
 from runoff.tasks.registry.history import Event
-from runoff.tasks.reports import charts, evaluation_page
+from runoff.tasks.reports import charts
 from runoff.tasks.reports.pages import render
 
 FORMAT = 1

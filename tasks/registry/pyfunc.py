@@ -7,14 +7,14 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from runoff.data_contracts.contract.validation import validate
 from runoff.data_contracts.errors import InputError
-from runoff.data_contracts.extract import extract_from_frames, read_extract
-from runoff.data_contracts.settings import load_settings, settings_from
-from runoff.data_contracts.validation import validate
+from runoff.data_contracts.layouts.extract import extract_from_frames, read_extract
 from runoff.models.forecast import describe
 from runoff.models.model import FittedModel
-from runoff.tasks.options import simulation_of, with_options
-from runoff.tasks.version import code_version, library_versions
+from runoff.tasks.platform.version import code_version, library_versions
+from runoff.tasks.settings.file import load_settings, settings_from
+from runoff.tasks.settings.options import simulation_of, with_options
 
 MODEL_FILE = "data/model.json"
 _USAGE = (

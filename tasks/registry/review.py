@@ -1,9 +1,9 @@
 """Decisions on a book's models, and the recipe that they leave in force."""
 
 from runoff.data_contracts.errors import InputError
-from runoff.data_contracts.recipe import Recipe
-from runoff.tasks import tracking
-from runoff.tasks.orchestration import task
+from runoff.models.catalogue import Recipe
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.orchestration import task
 from runoff.tasks.registry.history import Action, Event, History
 from runoff.tasks.registry.store import ALIAS, Store, opened
 

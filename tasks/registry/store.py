@@ -14,8 +14,8 @@ from pydantic import ValidationError
 
 from runoff.data_contracts.errors import InputError
 from runoff.models.model import FittedModel
-from runoff.tasks import tracking
-from runoff.tasks.environment import set_defaults
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.environment import set_defaults
 from runoff.tasks.registry import pyfunc
 from runoff.tasks.registry.history import Event, History
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from runoff.data_contracts.validation import KEPT, QUARANTINED
+from runoff.data_contracts.contract.validation import KEPT, QUARANTINED
 
 
 @dataclass(frozen=True)

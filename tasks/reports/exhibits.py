@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from runoff.models.exhibit import Exhibit, Plot
-from runoff.tasks.files import csv_text
+from runoff.tasks.platform.files import csv_text
 from runoff.tasks.reports import charts
 from runoff.tasks.reports.pages import NO_VALUE, money
 

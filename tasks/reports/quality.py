@@ -6,9 +6,9 @@ from typing import Any
 
 import polars as pl
 
-from runoff.data_contracts import plausibility
-from runoff.data_contracts.findings import Verdict
-from runoff.data_contracts.validation import Validation
+from runoff.data_contracts.contract import plausibility
+from runoff.data_contracts.contract.findings import Verdict
+from runoff.data_contracts.contract.validation import Validation
 from runoff.tasks.reports.pages import money, render
 
 EXAMPLE_ROWS = 3

@@ -1,6 +1,5 @@
 """Short tables for the terminal."""
 
-import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from runoff.data_contracts.errors import InputError
+from runoff.tasks.platform.progress import say
 from runoff.tasks.reports.data_remarks import DataRemarks
 from runoff.tasks.reports.pages import money, percent
 
@@ -25,12 +25,6 @@ def table(rows: Sequence[Sequence[str]]) -> str:
         for row in rows
     )
     return "\n".join(line.rstrip() for line in lines).replace("\N{EN DASH}", "-")
-
-
-def say(text: str) -> None:
-    """Print, even where the terminal cannot show some of a user's characters."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
 
 def remarks(label: str, texts: Iterable[str]) -> list[str]:

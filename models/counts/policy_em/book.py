@@ -9,8 +9,8 @@ import polars as pl
 
 from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.layouts.policies import POLICY_COLUMNS, policy_rows
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.policies import POLICY_COLUMNS, policy_rows
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.cells import collapse

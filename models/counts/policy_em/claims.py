@@ -7,13 +7,14 @@ import numpy as np
 import polars as pl
 
 from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.layouts.policies import POLICY_COLUMNS
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.policies import POLICY_COLUMNS
 from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.models.counts.donors import MOST_DONORS
 from runoff.models.counts.policy_em.book import Book
-from runoff.models.counts.unreported import MOST_DONORS, Unreported
 from runoff.models.learners.binning import Binning
 from runoff.models.learners.means import credible_means
+from runoff.models.unreported import Unreported
 
 FEWEST_KINDS, MOST_KINDS, KINDS_A_CLAIM = 200, 3000, 5
 NEGLIGIBLE = 1e-4

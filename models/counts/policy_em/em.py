@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from scipy import sparse, special
 
-from runoff.data_contracts.layers import Link
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.counts.policy_em.book import DELAY, Book
 from runoff.models.learners.binning import Binning
 from runoff.models.learners.cells import collapse
 from runoff.models.learners.glm import binomial_slope, inverse_link
+from runoff.models.learners.options import Link
 from runoff.models.learners.scoring import Design, Optimum, Slope, Term, invert, maximise
 
 # The rise of the log-likelihood at which the algorithm stops.

@@ -11,8 +11,8 @@ from scipy import linalg, sparse
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, StoredArray, sums_by
+from runoff.models.counts.donors import like_late_reports
 from runoff.models.counts.policy_em import em, exhibits
 from runoff.models.counts.policy_em.book import (
     DELAY,
@@ -26,19 +26,16 @@ from runoff.models.counts.policy_em.book import (
     rating_values,
 )
 from runoff.models.counts.policy_em.claims import unreported_on_policies
-from runoff.models.counts.unreported import (
-    CountFit,
-    Unreported,
-    like_late_reports,
-    overdispersed_counts,
-)
+from runoff.models.counts.policy_em.options import PolicyEmRecipe
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.terms import expand_terms
 from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Binning, Ranges, learn_binning
 from runoff.models.learners.glm import Effects
 from runoff.models.learners.scoring import Term
+from runoff.models.recipe import BaseRecipe
 from runoff.models.simulation.streams import generator
+from runoff.models.unreported import CountFit, Unreported, overdispersed_counts
 
 LEAST_LINKED_SHARE = 0.5
 MOST_COUNTS = 30_000_000
@@ -106,7 +103,7 @@ class PolicyFit(CountFit):
         occurrence = problem.given_reporting(reporting, self.occurrence.coefficients).coefficients
         return problem, np.append(occurrence, reporting)
 
-    def draw(self, recipe: Recipe, snapshot: Snapshot, simulation: Simulation) -> Unreported:
+    def draw(self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation) -> Unreported:
         problem, parameters = self.applied_to(snapshot)
         book, grid = problem.book, Grid.parse(self.grid)
         inside, outside = expected_unreported(problem, parameters)
@@ -124,7 +121,7 @@ class PolicyFit(CountFit):
         return unreported if recipe.diagnostics else replace(unreported, by_policy=None)
 
 
-def fit(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> PolicyFit:
+def fit(recipe: PolicyEmRecipe, snapshot: Snapshot, grid: Grid) -> PolicyFit:
     """Link the claims to the policies, and fit occurrence and reporting together."""
     settings = recipe.policy_em
     claims_by, notes = _choose_link(snapshot, grid)
@@ -223,7 +220,7 @@ def _delays(snapshot: Snapshot, grid: Grid, book: Book, longest: int | None) -> 
 
 
 def _design(
-    recipe: Recipe, snapshot: Snapshot, grid: Grid, link: Link
+    recipe: PolicyEmRecipe, snapshot: Snapshot, grid: Grid, link: Link
 ) -> tuple[tuple[list[Term], list[Term]], dict[str, Binning]]:
     """The terms of occurrence and of reporting, and the binning of each covariate in them."""
     settings, (values, rows) = recipe.policy_em, rating_values(snapshot, link)

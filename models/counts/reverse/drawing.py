@@ -9,9 +9,9 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.counts.reverse.hazard import Hazard, reported_within
 from runoff.models.counts.reverse.occurrence import Occurrence
-from runoff.models.counts.unreported import Unreported, overdispersed_counts
 from runoff.models.forecast import Simulation
 from runoff.models.simulation.streams import generator
+from runoff.models.unreported import Unreported, overdispersed_counts
 
 FEWEST_KINDS, MOST_KINDS, KINDS_A_CLAIM = 50, 4000, 5
 # Multiples of these fill a square more evenly than random points do.

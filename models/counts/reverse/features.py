@@ -8,9 +8,9 @@ import polars as pl
 
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.grid import DAYS_A_YEAR, Dates
-from runoff.data_contracts.survival import ReverseHazards
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
+from runoff.models.counts.reverse.options import ReverseHazards
 from runoff.models.features.traits import Traits, distinct_traits, trait
 from runoff.models.learners.binning import Binning, Ranges, learn_binning
 from runoff.models.learners.level_names import observed_names

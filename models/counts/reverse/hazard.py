@@ -8,10 +8,10 @@ from pydantic import Field
 from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Learned
 from runoff.models.counts.reverse.features import Feature
-from runoff.models.counts.reverse.network import NetworkRisk
+from runoff.models.counts.reverse.learners.network import NetworkRisk
+from runoff.models.counts.reverse.learners.splines import CoxRisk
+from runoff.models.counts.reverse.learners.trees import TreeRisk
 from runoff.models.counts.reverse.sample import Sample
-from runoff.models.counts.reverse.splines import CoxRisk
-from runoff.models.counts.reverse.trees import TreeRisk
 
 AnyRisk = Annotated[CoxRisk | TreeRisk | NetworkRisk, Field(discriminator="learner")]
 

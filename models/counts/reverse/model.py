@@ -9,21 +9,21 @@ import polars as pl
 
 from runoff.data_contracts.grid import DAYS_A_YEAR, MONTH, QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
-from runoff.data_contracts.survival import ReverseHazards
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray
 from runoff.models.component import Learned
-from runoff.models.counts import plots
+from runoff.models.counts import exhibits as plots
 from runoff.models.counts.reverse.drawing import draw_unreported
 from runoff.models.counts.reverse.features import describe, encode
 from runoff.models.counts.reverse.hazard import AnyRisk, Hazard
 from runoff.models.counts.reverse.occurrence import Occurrence, estimate, steady
+from runoff.models.counts.reverse.options import ReverseHazards, ReverseRecipe
 from runoff.models.counts.reverse.sample import Sample, build_sample, clocks
 from runoff.models.counts.square import EVERYONE, Square, commonest, group_numbers
-from runoff.models.counts.unreported import CountFit, Unreported
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.traits import traits_of
 from runoff.models.forecast import Simulation
+from runoff.models.recipe import BaseRecipe
+from runoff.models.unreported import CountFit, Unreported
 
 Learner = Callable[[ReverseHazards, Sample], AnyRisk]
 
@@ -123,7 +123,7 @@ class ReverseCounts(CountFit):
         matrix = encode(self.hazard.features, traits, resolution.ends(later.as_of, -age))[rows]
         return float(self.hazard.crps(matrix, delay[rows]).mean() * resolution.years * DAYS_A_YEAR)
 
-    def draw(self, recipe: Recipe, snapshot: Snapshot, simulation: Simulation) -> Unreported:
+    def draw(self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation) -> Unreported:
         grid = Grid.parse(self.grid)
         return draw_unreported(
             self.hazard,
@@ -138,7 +138,7 @@ class ReverseCounts(CountFit):
 
 def fit_with(
     learn: Learner,
-    recipe: Recipe,
+    recipe: ReverseRecipe,
     snapshot: Snapshot,
     grid: Grid,
 ) -> ReverseCounts:

@@ -9,11 +9,11 @@ import polars as pl
 
 from runoff.data_contracts.grid import MONTH, QUARTER, YEAR, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.survival import ReverseHazards
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
 from runoff.models.counts.reverse.features import Feature, encode, gives_delay_away, learn_features
 from runoff.models.counts.reverse.likelihood import RiskSets, longest_supported
+from runoff.models.counts.reverse.options import ReverseHazards
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.traits import traits_of
 from runoff.models.simulation.streams import generator

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, sums_by
+from runoff.models.compiler import compiled
 from runoff.models.development.aalen_johansen.history import Steps
-from runoff.models.simulation.compiler import compiled
 
 TAIL_CLAIMS = 20
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.compiler import inlined, kernel
 from runoff.models.development.aalen_johansen.rates import (
     CLOSING,
     IDLE,
@@ -12,7 +13,6 @@ from runoff.models.development.aalen_johansen.rates import (
     PACE,
     Rates,
 )
-from runoff.models.simulation.compiler import inlined, kernel
 from runoff.models.simulation.engine import Batch, Totals
 from runoff.models.simulation.streams import log, uniform
 

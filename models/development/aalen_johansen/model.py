@@ -12,11 +12,9 @@ import polars as pl
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import IntArray
+from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
-from runoff.models.counts.catalogue import count_model
-from runoff.models.counts.unreported import CountFit, Unreported
 from runoff.models.development.aalen_johansen import kernel, selection
 from runoff.models.development.aalen_johansen.curves import curve_exhibits
 from runoff.models.development.aalen_johansen.estimator import Stays
@@ -27,21 +25,21 @@ from runoff.models.development.aalen_johansen.groups import (
     learn_axis,
 )
 from runoff.models.development.aalen_johansen.history import Steps, build_history
+from runoff.models.development.aalen_johansen.options import AalenJohansenRecipe
 from runoff.models.development.aalen_johansen.rates import Rates, Shape, band_edges, estimate_rates
-from runoff.models.development.learnable import require_closings, require_payments
+from runoff.models.development.run_off import (
+    LONGEST_RUN_OFF_YEARS,
+    cut_off_notes,
+    require_closings,
+    require_payments,
+)
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.grain import choose_grid, grid_notes
 from runoff.models.features.traits import Traits, distinct_traits
-from runoff.models.forecast import (
-    LONGEST_RUN_OFF_YEARS,
-    Forecast,
-    Future,
-    Groups,
-    Simulation,
-    cut_off_notes,
-)
+from runoff.models.forecast import Forecast, Future, Groups, Simulation
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
+from runoff.models.unreported import CountFit, Unreported
 
 FEWEST_IN_LAST_STATE, FEWEST_CLOSING_IN_LAST_STATE = 50, 10
 FEWEST_TO_CHOOSE = 200
@@ -87,7 +85,7 @@ class Transitions(Component):
         return (candidate.states, candidate.covariates) == (self.rates.states, self._names)
 
 
-def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+def plan(recipe: AalenJohansenRecipe, snapshot: Snapshot) -> Plan:
     """Put the claims on the clock of cumulative paid, and choose the states and the covariates."""
     grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
     settings = recipe.aalen_johansen
@@ -145,7 +143,7 @@ def _fit(
     )
 
 
-def _axes(recipe: Recipe, traits: Traits) -> dict[str, Axis]:
+def _axes(recipe: AalenJohansenRecipe, traits: Traits) -> dict[str, Axis]:
     """The covariates that the recipe names, or else all that vary."""
     names = recipe.aalen_johansen.covariates
     for name in names or ():
@@ -158,7 +156,7 @@ def _axes(recipe: Recipe, traits: Traits) -> dict[str, Axis]:
     return {name: learn_axis(name, traits[name], recipe.aalen_johansen.bandwidth) for name in names}
 
 
-def _most_states(steps: Steps, recipe: Recipe) -> int:
+def _most_states(steps: Steps, recipe: AalenJohansenRecipe) -> int:
     """The most for which the last open state, which every old claim stays in, is well observed."""
     steps = steps[steps.time_closed == 0]
     seen, closing = (
@@ -170,7 +168,10 @@ def _most_states(steps: Steps, recipe: Recipe) -> int:
 
 
 def forecast(
-    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+    recipe: AalenJohansenRecipe,
+    components: Mapping[str, Component],
+    snapshot: Snapshot,
+    simulation: Simulation,
 ) -> Forecast:
     """Run each open claim on from its state and its amount paid, and new claims from nothing."""
     grid, fit = Grid.parse(str(recipe.grid)), cast(Transitions, components["transitions"])
@@ -237,7 +238,11 @@ def _population(
 
 
 def _notes(
-    recipe: Recipe, fit: Transitions, state: pl.DataFrame, result: Forecast, simulation: Simulation
+    recipe: AalenJohansenRecipe,
+    fit: Transitions,
+    state: pl.DataFrame,
+    result: Forecast,
+    simulation: Simulation,
 ) -> list[str]:
     notes = []
     if not recipe.max_development:

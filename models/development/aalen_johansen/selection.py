@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from runoff.data_contracts.survival import AalenJohansen
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Learned
 from runoff.models.development.aalen_johansen import kernel
 from runoff.models.development.aalen_johansen.groups import Axis, group_count, group_of
 from runoff.models.development.aalen_johansen.history import Steps
+from runoff.models.development.aalen_johansen.options import AalenJohansen
 from runoff.models.development.aalen_johansen.rates import Rates, Shape, estimate_rates
-from runoff.models.evaluation.scores import score
 from runoff.models.features.traits import Traits
+from runoff.models.scores import score
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
 

@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from runoff.data_contracts.claim_score import DelayDistribution
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Component
-from runoff.models.development.claim_score.basis import AGE, Basis, Part, learn_ages
+from runoff.models.development.claim_score.features.basis import AGE, Basis, Part, learn_ages
+from runoff.models.development.claim_score.features.history import Clock, History
 from runoff.models.development.claim_score.frequency import Frequencies
-from runoff.models.development.claim_score.history import Clock, History
+from runoff.models.development.claim_score.options import ClaimScoreRecipe
 from runoff.models.learners.binning import Binning, learn_binning
 from runoff.models.learners.cells import collapse
 from runoff.models.learners.families import Counts, Delays, cumulative_hazard
+from runoff.models.learners.options import DelayDistribution
 from runoff.models.learners.regression import Estimate, Regression, RowDesign, estimate
 
 DISTRIBUTIONS: tuple[DelayDistribution, ...] = ("weibull", "gamma", "lognormal")
@@ -93,7 +93,10 @@ class Closures:
 
 
 def fit_closure(
-    closures: Closures, name: DelayDistribution, streams: Sequence[Frequencies], recipe: Recipe
+    closures: Closures,
+    name: DelayDistribution,
+    streams: Sequence[Frequencies],
+    recipe: ClaimScoreRecipe,
 ) -> ClosureFit:
     """Fit the delay, and then the factors that bring its closures to those seen."""
     part, clock = closures.basis.part, closures.history.clock

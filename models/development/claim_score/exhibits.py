@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from runoff.models.arrays import FloatArray
-from runoff.models.development.claim_score.basis import AGE, Part
 from runoff.models.development.claim_score.closure import ClosureFit
+from runoff.models.development.claim_score.features.basis import AGE, Part
 from runoff.models.development.claim_score.frequency import Trial
 from runoff.models.development.claim_score.payments import PaymentFit
 from runoff.models.development.claim_score.run import PARTS, Outcome

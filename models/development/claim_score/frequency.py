@@ -8,13 +8,13 @@ from itertools import product
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.claim_score import CountDistribution, PaymentOptions, Score
 from runoff.models.arrays import FloatArray
 from runoff.models.component import Learned
-from runoff.models.development.claim_score.basis import Basis, learn_ages
-from runoff.models.development.claim_score.history import History, Stream
+from runoff.models.development.claim_score.features.basis import Basis, learn_ages
+from runoff.models.development.claim_score.features.history import History, Stream
+from runoff.models.development.claim_score.features.scores import KINDS, Kind, Pasts, Rule
+from runoff.models.development.claim_score.options import CountDistribution, PaymentOptions, Score
 from runoff.models.development.claim_score.profile import Profiled, Search, p_value, profile
-from runoff.models.development.claim_score.scores import KINDS, Kind, Pasts, Rule
 from runoff.models.learners.binning import Ranges
 from runoff.models.learners.families import Counts
 from runoff.models.learners.regression import Estimate, RowDesign, estimate

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
-from runoff.models.development.claim_score.scores import SCORE, TALLY_COUNT, advance
-from runoff.models.simulation.compiler import inlined, kernel
+from runoff.models.compiler import inlined, kernel
+from runoff.models.development.claim_score.features.scores import SCORE, TALLY_COUNT, advance
 from runoff.models.simulation.engine import Batch, Totals
 from runoff.models.simulation.streams import bits, draw, exp, log, uniform
 

@@ -5,19 +5,15 @@ from dataclasses import replace
 from functools import partial
 from typing import cast
 
-from runoff.data_contracts.claim_score import ClaimScoreOptions
 from runoff.data_contracts.errors import suggest
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
+from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
-from runoff.models.counts.catalogue import count_model
-from runoff.models.counts.unreported import CountFit
 from runoff.models.development.claim_score import exhibits
-from runoff.models.development.claim_score.basis import DELAY, Basis, Part, claim_features
 from runoff.models.development.claim_score.closure import ClosureFit, Closures, fit_closure
-from runoff.models.development.claim_score.frequency import Frequencies, Observed
-from runoff.models.development.claim_score.history import (
+from runoff.models.development.claim_score.features.basis import DELAY, Basis, Part, claim_features
+from runoff.models.development.claim_score.features.history import (
     EVERY_TYPE,
     OTHER_STREAMS,
     OTHER_TYPES,
@@ -27,15 +23,18 @@ from runoff.models.development.claim_score.history import (
     find_streams,
     last_ticks,
 )
+from runoff.models.development.claim_score.frequency import Frequencies, Observed
+from runoff.models.development.claim_score.options import ClaimScoreOptions, ClaimScoreRecipe
 from runoff.models.development.claim_score.payments import PaymentFit, fit_payments
 from runoff.models.development.claim_score.run import run
 from runoff.models.development.claim_score.tables import Fits
-from runoff.models.development.learnable import require_closings, require_payments
+from runoff.models.development.run_off import require_closings, require_payments
 from runoff.models.features.grain import choose_grid, grid_notes
 from runoff.models.forecast import Forecast, Simulation
+from runoff.models.unreported import CountFit
 
 
-def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+def plan(recipe: ClaimScoreRecipe, snapshot: Snapshot) -> Plan:
     """Build the intervals, make the choices that the recipe leaves open, and plan the fits."""
     grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
     options = recipe.claim_score
@@ -92,7 +91,7 @@ def _chosen(frequencies: Frequencies) -> Frequencies:
     return replace(frequencies, options=options.model_copy(update=update))
 
 
-def _bases(recipe: Recipe, snapshot: Snapshot) -> list[Basis]:
+def _bases(recipe: ClaimScoreRecipe, snapshot: Snapshot) -> list[Basis]:
     """That of reported claims, and that of unreported ones unless it is the same."""
     options, features = recipe.claim_score, claim_features(snapshot.claims, snapshot.covariates)
     known = tuple(features) if options.covariates is None else options.covariates
@@ -124,7 +123,10 @@ def _unused_types(options: ClaimScoreOptions, streams: Sequence[Stream]) -> list
 
 
 def forecast(
-    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+    recipe: ClaimScoreRecipe,
+    components: Mapping[str, Component],
+    snapshot: Snapshot,
+    simulation: Simulation,
 ) -> Forecast:
     """Draw each path's unreported claims, and develop them and the reported ones."""
     parts = {

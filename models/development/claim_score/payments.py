@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from runoff.data_contracts.claim_score import AmountDistribution
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Component
-from runoff.models.development.claim_score.basis import Part
+from runoff.models.development.claim_score.features.basis import Part
+from runoff.models.development.claim_score.features.history import Stream
+from runoff.models.development.claim_score.features.scores import Rule, with_scores
 from runoff.models.development.claim_score.frequency import Frequencies, Trial
-from runoff.models.development.claim_score.history import Stream
-from runoff.models.development.claim_score.scores import Rule, with_scores
+from runoff.models.development.claim_score.options import ClaimScoreRecipe
 from runoff.models.learners.families import Amounts
+from runoff.models.learners.options import AmountDistribution
 from runoff.models.learners.regression import Regression, estimate
 
 SEVERITIES: tuple[AmountDistribution, ...] = ("gamma", "lognormal", "inverse-gaussian")
@@ -59,7 +59,7 @@ class PaymentFit(Component):
         }
 
 
-def fit_payments(frequencies: Frequencies, recipe: Recipe) -> PaymentFit:
+def fit_payments(frequencies: Frequencies, recipe: ClaimScoreRecipe) -> PaymentFit:
     """Fit the counts, and then the amounts with the counts' score as a covariate."""
     observed, basis = frequencies.observed, frequencies.basis
     balance, diagnostics = recipe.balance, recipe.diagnostics

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse, stats
 
 from runoff.models.arrays import FloatArray, sums_by
-from runoff.models.development.claim_score.scores import Kind, Pasts, Rule
+from runoff.models.development.claim_score.features.scores import Kind, Pasts, Rule
 from runoff.models.learners.binning import FEWEST_A_LEVEL
 from runoff.models.learners.regression import LINEAR_PRECISION, Estimate, RowDesign
 from runoff.models.simulation.streams import generator

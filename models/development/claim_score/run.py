@@ -10,23 +10,22 @@ import polars as pl
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray
-from runoff.models.counts.unreported import Unreported
 from runoff.models.development.claim_score import kernel
-from runoff.models.development.claim_score.basis import Part, claim_features
-from runoff.models.development.claim_score.history import Clock, Stream, build_history, last_ticks
-from runoff.models.development.claim_score.scores import SCORE, TALLIES
-from runoff.models.development.claim_score.tables import Fits, build_program, present_scores
-from runoff.models.forecast import (
-    LONGEST_RUN_OFF_YEARS,
-    Forecast,
-    Future,
-    Groups,
-    Simulation,
-    cut_off_notes,
+from runoff.models.development.claim_score.features.basis import Part, claim_features
+from runoff.models.development.claim_score.features.history import (
+    Clock,
+    Stream,
+    build_history,
+    last_ticks,
 )
+from runoff.models.development.claim_score.features.scores import SCORE, TALLIES
+from runoff.models.development.claim_score.options import ClaimScoreRecipe
+from runoff.models.development.claim_score.tables import Fits, build_program, present_scores
+from runoff.models.development.run_off import LONGEST_RUN_OFF_YEARS, cut_off_notes
+from runoff.models.forecast import Forecast, Future, Groups, Simulation
 from runoff.models.simulation import engine
+from runoff.models.unreported import Unreported
 
 PARTS: tuple[Part, ...] = ("rbns", "ibnr")
 
@@ -97,7 +96,7 @@ class _Setting:
 
 
 def run(
-    recipe: Recipe,
+    recipe: ClaimScoreRecipe,
     parts: Mapping[Part, Fits],
     snapshot: Snapshot,
     unreported: Unreported,
@@ -163,7 +162,11 @@ def _blank(streams: int, paths: int) -> kernel.Results:
 
 
 def _future(
-    recipe: Recipe, snapshot: Snapshot, grid: Grid, unreported: Unreported, simulation: Simulation
+    recipe: ClaimScoreRecipe,
+    snapshot: Snapshot,
+    grid: Grid,
+    unreported: Unreported,
+    simulation: Simulation,
 ) -> Future:
     """The kernel stops at the very tick of `until`, so no period counts for only a share."""
     periods = math.ceil(LONGEST_RUN_OFF_YEARS / grid.years)
@@ -175,7 +178,7 @@ def _future(
 
 
 def _tail_notes(
-    recipe: Recipe, fits: Fits, forecast: Forecast, simulation: Simulation
+    recipe: ClaimScoreRecipe, fits: Fits, forecast: Forecast, simulation: Simulation
 ) -> tuple[str, ...]:
     years = fits.closure.oldest * fits.closure.clock.years
     notes = [

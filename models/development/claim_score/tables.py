@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 from scipy import stats
 
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.development.claim_score import kernel
-from runoff.models.development.claim_score.basis import AGE
 from runoff.models.development.claim_score.closure import SCORE_GROUPS, ClosureFit, score_term
-from runoff.models.development.claim_score.history import History
+from runoff.models.development.claim_score.features.basis import AGE
+from runoff.models.development.claim_score.features.history import History
+from runoff.models.development.claim_score.features.scores import KINDS, TALLIES, with_scores
+from runoff.models.development.claim_score.options import ClaimScoreRecipe
 from runoff.models.development.claim_score.payments import PaymentFit
-from runoff.models.development.claim_score.scores import KINDS, TALLIES, with_scores
 from runoff.models.features.traits import trait
 from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Binning, Ranges
@@ -64,7 +64,11 @@ class _Draws:
 
 
 def build_program(
-    fits: Fits, recipe: Recipe, simulation: Simulation, period: IntArray, to_units: FloatArray
+    fits: Fits,
+    recipe: ClaimScoreRecipe,
+    simulation: Simulation,
+    period: IntArray,
+    to_units: FloatArray,
 ) -> kernel.Program:
     """The model's tables. `period` is that of each tick from 0 on."""
     closure, binnings = fits.closure, fits.binnings

@@ -7,8 +7,10 @@ import numpy as np
 import polars as pl
 from scipy import special
 
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, sums_by
+from runoff.models.development.mcube.features.multistate import CLOSED_TRANSITIONS, TRANSITIONS
+from runoff.models.development.mcube.kernel.tables import CLOCKS, DYNAMIC
+from runoff.models.development.mcube.options import MCubeRecipe
 from runoff.models.development.mcube.states import (
     CLOSED,
     FOLDS,
@@ -19,11 +21,9 @@ from runoff.models.development.mcube.states import (
     fit_time_model,
     fold_of,
 )
-from runoff.models.features.multistate import CLOSED_TRANSITIONS, TRANSITIONS
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.level_names import level_names
 from runoff.models.learners.tails import mean_excess
-from runoff.models.simulation.multistate_tables import CLOCKS, DYNAMIC
 from runoff.models.simulation.streams import generator
 
 Record = dict[str, Any]
@@ -35,7 +35,7 @@ PP_LEVELS = np.arange(41) / 40
 EXCESS_POINTS = 60
 
 
-def check_time(model: TimeModel, rows: pl.DataFrame, recipe: Recipe) -> Record:
+def check_time(model: TimeModel, rows: pl.DataFrame, recipe: MCubeRecipe) -> Record:
     """Table 4 for one state: how well held-out stays' exits, and their times, are foretold."""
     folds = _folds(fit_time_model, model.name, _sample(rows, MOST_TIME_ROWS), recipe)
     longest = int(rows["time_in_state"].to_numpy().max())
@@ -69,7 +69,7 @@ def _exits(model: TimeModel, rows: pl.DataFrame, longest: int) -> FloatArray:
 
 
 def check_payments(
-    model: PaymentModel, rows: pl.DataFrame, recipe: Recipe
+    model: PaymentModel, rows: pl.DataFrame, recipe: MCubeRecipe
 ) -> tuple[Record, list[Record]]:
     """Table 6 for one state, and its P-P plot. Each fold chooses its own thresholds and bins."""
     judged = [np.zeros((3, 0))]
@@ -93,7 +93,10 @@ def check_payments(
 
 
 def _folds(
-    fit: Callable[[str, pl.DataFrame, Recipe], State], name: str, rows: pl.DataFrame, recipe: Recipe
+    fit: Callable[[str, pl.DataFrame, MCubeRecipe], State],
+    name: str,
+    rows: pl.DataFrame,
+    recipe: MCubeRecipe,
 ) -> Iterator[tuple[State, pl.DataFrame]]:
     fold = fold_of(rows)
     for held in (fold == each for each in range(FOLDS)):

@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.component import Component
 from runoff.models.development.mcube import checks
 from runoff.models.development.mcube.checks import Record
 from runoff.models.development.mcube.exhibits import describe
-from runoff.models.development.mcube.program import Models
+from runoff.models.development.mcube.features.multistate import TRANSITIONS, Timeline
+from runoff.models.development.mcube.kernel.program import Models
+from runoff.models.development.mcube.kernel.tables import FLIPS
+from runoff.models.development.mcube.options import MCubeRecipe
 from runoff.models.development.mcube.replay import Balance, reopen, replay
 from runoff.models.development.mcube.states import (
     CLOSED,
@@ -23,8 +25,6 @@ from runoff.models.development.mcube.states import (
     split_by_state,
 )
 from runoff.models.exhibit import Exhibit
-from runoff.models.features.multistate import TRANSITIONS, Timeline
-from runoff.models.simulation.multistate_tables import FLIPS
 
 NOTABLE_DRIFT = 1.25
 _TRACKED = ("correct_exits", "time_bias", "rmse", "median_absolute_error", "upper_shape")
@@ -61,7 +61,7 @@ class DevelopmentFit(Component):
         return tuple(describe(self.balance, self.tables))
 
 
-def fit_development(recipe: Recipe, timeline: Timeline, past: pl.DataFrame) -> DevelopmentFit:
+def fit_development(recipe: MCubeRecipe, timeline: Timeline, past: pl.DataFrame) -> DevelopmentFit:
     """Fit each state's time and payment model, and replay the past with them."""
     periods = split_by_state(past, recipe, must_close=True)
     payments = split_by_state(paying(past), recipe, must_close=False)
@@ -90,7 +90,7 @@ def fit_development(recipe: Recipe, timeline: Timeline, past: pl.DataFrame) -> D
 
 
 def _time_tables(
-    recipe: Recipe, states: Sequence[TimeModel], rows: Mapping[str, pl.DataFrame]
+    recipe: MCubeRecipe, states: Sequence[TimeModel], rows: Mapping[str, pl.DataFrame]
 ) -> dict[str, list[Record]]:
     summary, dependence = [], []
     for model in states:
@@ -108,7 +108,7 @@ def _time_tables(
 
 
 def _payment_tables(
-    recipe: Recipe, states: Sequence[PaymentModel], rows: Mapping[str, pl.DataFrame]
+    recipe: MCubeRecipe, states: Sequence[PaymentModel], rows: Mapping[str, pl.DataFrame]
 ) -> dict[str, list[Record]]:
     names = ("payments", "bins", "pp", "mean-excess", "payment-dependence")
     tables: dict[str, list[Record]] = {name: [] for name in names}

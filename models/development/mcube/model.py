@@ -12,38 +12,28 @@ import polars as pl
 from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
+from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
-from runoff.models.counts.catalogue import count_model
-from runoff.models.counts.unreported import CountFit, Unreported
-from runoff.models.development.mcube.covariates import complete_covariates, with_covariates
 from runoff.models.development.mcube.development import DevelopmentFit, fit_development
-from runoff.models.development.mcube.program import (
-    Runner,
-    compile_program,
-    make_population,
-)
+from runoff.models.development.mcube.features import multistate
+from runoff.models.development.mcube.features.covariates import complete_covariates, with_covariates
+from runoff.models.development.mcube.features.multistate import Timeline
+from runoff.models.development.mcube.kernel.program import Runner, compile_program, make_population
+from runoff.models.development.mcube.kernel.tables import FLIPS, NEVER
+from runoff.models.development.mcube.options import MCubeRecipe
 from runoff.models.development.mcube.reporting import ReportingFit, fit_reporting
 from runoff.models.development.mcube.states import paying
-from runoff.models.features import multistate
+from runoff.models.development.run_off import LONGEST_RUN_OFF_YEARS, cut_off_notes
 from runoff.models.features.grain import choose_grid, grid_notes, recording_months
-from runoff.models.features.multistate import Timeline
-from runoff.models.forecast import (
-    LONGEST_RUN_OFF_YEARS,
-    Forecast,
-    Future,
-    Groups,
-    Simulation,
-    cut_off_notes,
-)
+from runoff.models.forecast import Forecast, Future, Groups, Simulation
 from runoff.models.simulation import engine
-from runoff.models.simulation.multistate_tables import FLIPS, NEVER
+from runoff.models.unreported import CountFit, Unreported
 
 PAPER_GRID = Grid(30, "day")
 NOTABLE_SHARE = 0.001
 
 
-def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+def plan(recipe: MCubeRecipe, snapshot: Snapshot) -> Plan:
     """Build the rows of table 2, and plan the fits of counts, reporting and development."""
     recipe = complete(recipe, snapshot)
     timeline = timeline_of(recipe, snapshot)
@@ -59,7 +49,7 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
     return Plan(recipe, fits, grid_notes(snapshot, timeline.grid))
 
 
-def complete(recipe: Recipe, snapshot: Snapshot) -> Recipe:
+def complete(recipe: MCubeRecipe, snapshot: Snapshot) -> MCubeRecipe:
     """The recipe with its grid, clock and covariates.
 
     Counting from the report date loses each claim's unfinished period, which is much if periods
@@ -76,12 +66,12 @@ def complete(recipe: Recipe, snapshot: Snapshot) -> Recipe:
     return recipe.model_copy(update={"grid": str(grid), "mcube": settings})
 
 
-def timeline_of(recipe: Recipe, snapshot: Snapshot) -> Timeline:
+def timeline_of(recipe: MCubeRecipe, snapshot: Snapshot) -> Timeline:
     """The periods of a complete recipe."""
     return Timeline(snapshot, Grid.parse(str(recipe.grid)), recipe.mcube.clock or "report")
 
 
-def training_rows(recipe: Recipe, timeline: Timeline) -> pl.DataFrame:
+def training_rows(recipe: MCubeRecipe, timeline: Timeline) -> pl.DataFrame:
     """The periods to learn from, with their covariates."""
     rows = multistate.past_rows(
         timeline, multistate.build_stays(timeline, recipe.mcube.min_payment)
@@ -92,7 +82,10 @@ def training_rows(recipe: Recipe, timeline: Timeline) -> pl.DataFrame:
 
 
 def forecast(
-    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+    recipe: MCubeRecipe,
+    components: Mapping[str, Component],
+    snapshot: Snapshot,
+    simulation: Simulation,
 ) -> Forecast:
     """Draw each path's unreported claims, and develop them and the reported ones."""
     timeline, reporting = timeline_of(recipe, snapshot), cast(ReportingFit, components["reporting"])
@@ -114,7 +107,7 @@ def forecast(
 
 
 def prepare(
-    recipe: Recipe,
+    recipe: MCubeRecipe,
     development: DevelopmentFit,
     timeline: Timeline,
     unreported: Unreported,
@@ -152,11 +145,11 @@ def prepare(
     return engine.Developer(runner, reported["claim"].to_numpy().astype(np.int64), unit)
 
 
-def _on_grid(recipe: Recipe, grid: str) -> Recipe:
+def _on_grid(recipe: MCubeRecipe, grid: str) -> MCubeRecipe:
     return recipe.model_copy(update={"grid": grid})
 
 
-def _check_enough(recipe: Recipe, past: pl.DataFrame) -> None:
+def _check_enough(recipe: MCubeRecipe, past: pl.DataFrame) -> None:
     of_open = past.filter("is_open")
     if paying(of_open).is_empty():
         raise ModelError(
@@ -174,7 +167,7 @@ def _check_enough(recipe: Recipe, past: pl.DataFrame) -> None:
 
 
 def _notes(
-    recipe: Recipe, result: Forecast, developer: engine.Developer, simulation: Simulation
+    recipe: MCubeRecipe, result: Forecast, developer: engine.Developer, simulation: Simulation
 ) -> tuple[str, ...]:
     settings, runner, notes = recipe.mcube, cast(Runner, developer.develop), []
     new = 0 if result.ibnr_count is None else result.ibnr_count.sum()

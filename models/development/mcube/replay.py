@@ -9,13 +9,18 @@ import math
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
-from runoff.models.development.mcube.program import Models, Runner, compile_program, make_population
-from runoff.models.evaluation.scores import point_scores, score
-from runoff.models.features.multistate import Timeline
-from runoff.models.forecast import LONGEST_RUN_OFF_YEARS
+from runoff.models.development.mcube.features.multistate import Timeline
+from runoff.models.development.mcube.kernel.program import (
+    Models,
+    Runner,
+    compile_program,
+    make_population,
+)
+from runoff.models.development.mcube.options import MCubeRecipe
+from runoff.models.development.run_off import LONGEST_RUN_OFF_YEARS
+from runoff.models.scores import point_scores, score
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
 
@@ -39,7 +44,7 @@ class Balance(Learned):
         return np.array(self.factor)[np.searchsorted(self.starts, np.arange(periods), "right") - 1]
 
 
-def replay(recipe: Recipe, models: Models, timeline: Timeline, past: pl.DataFrame) -> Balance:
+def replay(recipe: MCubeRecipe, models: Models, timeline: Timeline, past: pl.DataFrame) -> Balance:
     """Develop claims from every period in which they were open, up to the valuation date."""
     starts = past.filter("is_open")
     repeats = min(max(LANES // starts.height, 1), MOST_LANES_A_ROW)
@@ -71,7 +76,7 @@ def replay(recipe: Recipe, models: Models, timeline: Timeline, past: pl.DataFram
 
 
 def reopen(
-    recipe: Recipe, models: Models, balance: Balance, timeline: Timeline, past: pl.DataFrame
+    recipe: MCubeRecipe, models: Models, balance: Balance, timeline: Timeline, past: pl.DataFrame
 ) -> dict[str, float]:
     """Section 7.2: closed claims are put back to a random period of a random stay, and scored."""
     claims, rng = timeline.snapshot.claims, generator(0, "reopened")
@@ -116,7 +121,7 @@ def _paid_within(past: pl.DataFrame, starts: pl.DataFrame, periods: int) -> Floa
 
 
 def _simulate(
-    recipe: Recipe,
+    recipe: MCubeRecipe,
     models: Models,
     timeline: Timeline,
     rows: pl.DataFrame,

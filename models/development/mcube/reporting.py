@@ -8,17 +8,17 @@ from scipy import special, stats
 
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, sums_by
 from runoff.models.component import Component, Learned
-from runoff.models.counts.odp import count_triangle
-from runoff.models.counts.unreported import Unreported
-from runoff.models.development.mcube.covariates import ledger_name, levels_of
+from runoff.models.counts.odp.model import count_triangle
+from runoff.models.development.mcube.features.covariates import ledger_name, levels_of
+from runoff.models.development.mcube.features.multistate import Timeline
+from runoff.models.development.mcube.options import MCubeRecipe
 from runoff.models.exhibit import Exhibit, Plot, Series
-from runoff.models.features.multistate import Timeline
 from runoff.models.learners.binning import learn_binning, learn_periods
 from runoff.models.learners.glm import Glm, fit_glm
 from runoff.models.simulation.streams import generator
+from runoff.models.unreported import Unreported
 
 WAITED = "development"  # No ledger column keeps this name.
 RECENT_YEARS = 2
@@ -120,7 +120,7 @@ class ReportingFit(Component):
         return replace(new, claims=new.claims.with_columns(report_date=pl.Series(reported)))
 
 
-def fit_reporting(recipe: Recipe, timeline: Timeline, count_grid: Grid) -> ReportingFit:
+def fit_reporting(recipe: MCubeRecipe, timeline: Timeline, count_grid: Grid) -> ReportingFit:
     """Fit the hazard, and test the pattern."""
     test, notes = pattern_test(timeline.snapshot, count_grid), []
     if test and test.break_p_value < SIGNIFICANCE:
@@ -133,7 +133,7 @@ def fit_reporting(recipe: Recipe, timeline: Timeline, count_grid: Grid) -> Repor
     return ReportingFit(count_grid=str(count_grid), hazard=hazard, test=test, notes=tuple(notes))
 
 
-def _fit_hazard(recipe: Recipe, timeline: Timeline) -> Glm:
+def _fit_hazard(recipe: MCubeRecipe, timeline: Timeline) -> Glm:
     snapshot = timeline.snapshot
     accident = snapshot.claims["accident_date"].to_numpy()
     days = (snapshot.claims["report_date"].to_numpy() - accident).astype(np.int64)

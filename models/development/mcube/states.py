@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 from scipy import special
 
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
-from runoff.models.development.mcube.covariates import learn_binnings, levels_of
+from runoff.models.development.mcube.features.covariates import learn_binnings, levels_of
+from runoff.models.development.mcube.features.splits import size_classes
+from runoff.models.development.mcube.kernel.tables import DIRECTIONS, FLIPS, PAYS
+from runoff.models.development.mcube.options import MCubeRecipe
+from runoff.models.development.mcube.spliced import MOST_WITHOUT_TAIL, Spliced, fit_spliced
 from runoff.models.learners.binning import Categories
 from runoff.models.learners.boosting import Booster, HeldOut, fit_booster
 from runoff.models.learners.multinomial import Multinomial, fit_multinomial
-from runoff.models.learners.spliced import MOST_WITHOUT_TAIL, Spliced, fit_spliced
-from runoff.models.learners.splits import size_classes
-from runoff.models.simulation.multistate_tables import DIRECTIONS, FLIPS, PAYS
 
 CLOSED = "closed"
 ROWS_A_PARAMETER = 5
@@ -71,7 +71,7 @@ class PaymentModel(StateModel):
 
 
 def split_by_state(
-    rows: pl.DataFrame, recipe: Recipe, *, must_close: bool
+    rows: pl.DataFrame, recipe: MCubeRecipe, *, must_close: bool
 ) -> dict[str, pl.DataFrame]:
     """The rows of each model. The pooled state starts earlier where a later start would be thin.
 
@@ -99,7 +99,7 @@ def paying(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.filter(pl.col("transition") & PAYS > 0)
 
 
-def fit_time_model(name: str, rows: pl.DataFrame, recipe: Recipe) -> TimeModel:
+def fit_time_model(name: str, rows: pl.DataFrame, recipe: MCubeRecipe) -> TimeModel:
     """The hazards of leaving one state."""
     settings = recipe.mcube
     outcome = rows["transition"].to_numpy().astype(np.int64)
@@ -111,7 +111,7 @@ def fit_time_model(name: str, rows: pl.DataFrame, recipe: Recipe) -> TimeModel:
     return model
 
 
-def fit_payment_model(name: str, rows: pl.DataFrame, recipe: Recipe) -> PaymentModel:
+def fit_payment_model(name: str, rows: pl.DataFrame, recipe: MCubeRecipe) -> PaymentModel:
     """The distribution of the payments made on leaving one state."""
     paid = rows["paid"].to_numpy()
     spliced, of_tails = fit_spliced(paid, recipe.mcube)
@@ -134,7 +134,7 @@ def _regress(
     outcome: IntArray,
     broad_outcome: IntArray,
     basis: FloatArray | None,
-    recipe: Recipe,
+    recipe: MCubeRecipe,
 ) -> tuple[Multinomial, tuple[str, ...]]:
     def fit(names: Sequence[str]) -> Multinomial:
         binnings = learn_binnings(rows, names, broad_outcome, recipe.mcube)
@@ -178,7 +178,7 @@ def fold_of(rows: pl.DataFrame, depth: int = 0) -> IntArray:
 
 
 def _boost(
-    model: TimeModel, rows: pl.DataFrame, outcome: IntArray, recipe: Recipe
+    model: TimeModel, rows: pl.DataFrame, outcome: IntArray, recipe: MCubeRecipe
 ) -> Booster | None:
     """Trees on what the regression misses, for as long as they help on held-out claims."""
     levels, held = model.levels(rows), fold_of(rows, depth=1) == 0

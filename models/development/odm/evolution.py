@@ -8,12 +8,12 @@ import polars as pl
 
 from runoff.data_contracts.grid import Dates
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.reinsurance import Treaty
 from runoff.models.arrays import FloatArray, StoredArray, sums_by
 from runoff.models.component import Learned
 from runoff.models.development.odm import kernel
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.forecast import Forecast
+from runoff.models.treaty import Treaty
 
 BAND = (0.025, 0.975)
 # The plots end once this share of the mean reserve is paid.

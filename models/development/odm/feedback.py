@@ -17,12 +17,12 @@ import polars as pl
 
 from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import Grid
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Component
 from runoff.models.development.odm import kernel, program
 from runoff.models.development.odm.evolution import Hindcast, hindcast_exhibit, hindcast_of
 from runoff.models.development.odm.layers import OdmLayerFit
+from runoff.models.development.odm.options import OdmRecipe
 from runoff.models.development.odm.recipes import Spec
 from runoff.models.development.odm.training import Training
 from runoff.models.exhibit import Exhibit
@@ -102,7 +102,7 @@ class _Replay:
 
 
 def fit_feedback(
-    recipe: Recipe,
+    recipe: OdmRecipe,
     fits: Mapping[Spec, Callable[[], OdmLayerFit]],
     training: Training,
     as_of: date,

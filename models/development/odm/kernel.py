@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from runoff.models.arrays import FloatArray, IntArray
-from runoff.models.simulation.compiler import inlined, kernel, stage
+from runoff.models.compiler import inlined, kernel, stage
 from runoff.models.simulation.engine import Batch, Totals
 from runoff.models.simulation.streams import bits, draw, exp, log, uniform
 from runoff.models.simulation.trees import Forest, margin

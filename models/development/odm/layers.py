@@ -7,11 +7,10 @@ from typing import ClassVar
 import numpy as np
 from scipy import optimize, special
 
-from runoff.data_contracts.odm import Family
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Component
 from runoff.models.development.odm import kernel
+from runoff.models.development.odm.options import Family, OdmRecipe
 from runoff.models.development.odm.recipes import Spec
 from runoff.models.development.odm.training import FEWEST_ROWS, Training
 from runoff.models.learners.amounts import (
@@ -100,7 +99,7 @@ class _Data:
     levels: Mapping[str, IntArray]
 
 
-def fit_layer(recipe: Recipe, layer: Spec, training: Training) -> OdmLayerFit:
+def fit_layer(recipe: OdmRecipe, layer: Spec, training: Training) -> OdmLayerFit:
     """Fit the layer to the rows in which it was drawn."""
     data = _data(layer, training)
     outcome = training.past[layer.outcome].to_numpy()[data.rows].astype(np.float64)
@@ -141,7 +140,7 @@ def _data(layer: Spec, training: Training) -> _Data:
 
 
 def _fit_amount(
-    recipe: Recipe, layer: Spec, training: Training, data: _Data, outcome: FloatArray
+    recipe: OdmRecipe, layer: Spec, training: Training, data: _Data, outcome: FloatArray
 ) -> OdmLayerFit:
     fit, rows, scale = _relative_outcome(recipe, layer, training, data, outcome)
     varying = [term for term in data.terms if DISPERSION_STATE.issuperset(term)]
@@ -174,7 +173,7 @@ def _fit_amount(
 
 
 def _relative_outcome(
-    recipe: Recipe, layer: Spec, training: Training, data: _Data, outcome: FloatArray
+    recipe: OdmRecipe, layer: Spec, training: Training, data: _Data, outcome: FloatArray
 ) -> tuple[OdmLayerFit, Gamma | TruncatedGaussian, FloatArray]:
     """The outcome as its family sees it, and the amount of money that one of it stands for."""
     past = training.past.select("reserve", "reserve_left", "settlement", "paid")
@@ -252,7 +251,7 @@ def _balance(
 
 
 def _boosted(
-    recipe: Recipe, fit: OdmLayerFit, rows: Rows, training: Training, data: _Data
+    recipe: OdmRecipe, fit: OdmLayerFit, rows: Rows, training: Training, data: _Data
 ) -> tuple[OdmLayerFit, FloatArray]:
     """Add to the GLM as many trees as held-out claims bear out, and give each row's predictor."""
     assert fit.effects is not None

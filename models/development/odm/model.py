@@ -9,27 +9,28 @@ import numpy as np
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
+from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
-from runoff.models.counts.catalogue import count_model
-from runoff.models.counts.unreported import CountFit
 from runoff.models.development.odm import program
 from runoff.models.development.odm.evolution import forecast_exhibits
 from runoff.models.development.odm.feedback import Feedback, fit_feedback
 from runoff.models.development.odm.layers import OdmLayerFit, fit_layer
+from runoff.models.development.odm.options import OdmRecipe
 from runoff.models.development.odm.recipes import MIN_MOVEMENT, Spec, layers_of
 from runoff.models.development.odm.training import Training, build_training
+from runoff.models.development.run_off import cut_off_notes
 from runoff.models.features.grain import choose_grid, grid_notes
 from runoff.models.features.panel import feature_name
-from runoff.models.forecast import Forecast, Future, Groups, Simulation, cut_off_notes
+from runoff.models.forecast import Forecast, Future, Groups, Simulation
 from runoff.models.simulation import engine
+from runoff.models.unreported import CountFit
 
 
 @dataclass(frozen=True)
 class _SharedFit:
     """A layer's fit, made once though the check of the feedback needs it too."""
 
-    recipe: Recipe
+    recipe: OdmRecipe
     layer: Spec
     training: Training
 
@@ -41,7 +42,7 @@ class _SharedFit:
         return self._fit
 
 
-def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+def plan(recipe: OdmRecipe, snapshot: Snapshot) -> Plan:
     """Plan a fit of the counts, of each layer that the ledger shows, and of the feedback."""
     grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
     own = recipe.odm
@@ -67,7 +68,10 @@ def _shows(training: Training, layer: Spec) -> bool:
 
 
 def forecast(
-    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+    recipe: OdmRecipe,
+    components: Mapping[str, Component],
+    snapshot: Snapshot,
+    simulation: Simulation,
 ) -> Forecast:
     """Draw each path's unreported claims, and develop them and the reported ones."""
     grid = Grid.parse(str(recipe.grid))

@@ -8,10 +8,10 @@ import polars as pl
 from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.odm import Priority
 from runoff.models.arrays import FloatArray
 from runoff.models.features.panel import build_panel
 from runoff.models.features.sql import query
+from runoff.models.treaty import Priority
 
 # A change of the reserve below this share of it is the rounding of the books.
 ROUNDING = 1e-4
@@ -45,7 +45,7 @@ def _with_case_reserves(rows: pl.DataFrame, snapshot: Snapshot, grid: Grid) -> p
         restatement=pl.Series(snapshot.inflation.restatement(dates)),
     )
     periods = rows.select("claim", "calendar_period").with_row_index("position")
-    held = query("case_reserves.sql", {"balances": balances, "periods": periods})
+    held = query(__file__, "case_reserves.sql", {"balances": balances, "periods": periods})
     # Whatever the books say, a closed claim holds nothing.
     return rows.with_columns(
         reserve=held["held_before"] * (rows["time_closed"] == 0),

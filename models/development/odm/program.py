@@ -14,15 +14,16 @@ from scipy import stats
 from runoff.data_contracts.errors import require_covariates
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Component
 from runoff.models.development.odm import kernel
 from runoff.models.development.odm.layers import OdmLayerFit
 from runoff.models.development.odm.movements import build_movements, priorities
+from runoff.models.development.odm.options import OdmRecipe
 from runoff.models.development.odm.recipes import FLAGS, PHASES, Spec, layers_of
+from runoff.models.development.run_off import LONGEST_RUN_OFF_YEARS
 from runoff.models.features.panel import feature_name, static_features
-from runoff.models.forecast import LONGEST_RUN_OFF_YEARS, Future, Groups, Simulation
+from runoff.models.forecast import Future, Groups, Simulation
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.glm import Effects
 from runoff.models.simulation import engine
@@ -43,7 +44,7 @@ Layers = list[tuple[Spec, OdmLayerFit]]
 
 
 def fitted_layers(
-    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot
+    recipe: OdmRecipe, components: Mapping[str, Component], snapshot: Snapshot
 ) -> Layers:
     """The layers that were fitted, in the order in which they are drawn."""
     covariates = [feature_name(name) for name in snapshot.covariates.columns]
@@ -62,7 +63,7 @@ def features_of(layers: Layers) -> dict[str, Binning | None]:
 
 
 def compile_program(
-    recipe: Recipe, layers: Layers, future: Future, unit: float, simulation: Simulation
+    recipe: OdmRecipe, layers: Layers, future: Future, unit: float, simulation: Simulation
 ) -> kernel.Program:
     """The tables for these layers."""
     features = features_of(layers)
@@ -113,7 +114,7 @@ def compile_program(
 
 
 def _coefficients(
-    recipe: Recipe, layer: Spec, fit: OdmLayerFit, effects: Effects, draws: int, seed: int
+    recipe: OdmRecipe, layer: Spec, fit: OdmLayerFit, effects: Effects, draws: int, seed: int
 ) -> FloatArray:
     """A row per draw. Trees have no posterior, so only the GLM beneath them is drawn."""
     drawn = effects.coefficients[None, :].copy()
@@ -144,14 +145,14 @@ def _normal_table() -> FloatArray:
     return quantile_table(stats.norm())
 
 
-def periods_to_run(recipe: Recipe, grid: Grid, latest_report: int) -> int:
+def periods_to_run(recipe: OdmRecipe, grid: Grid, latest_report: int) -> int:
     """How many future periods can hold a payment, if the last claim is reported in this one."""
     if recipe.max_development:
         return max(latest_report, 1) + recipe.max_development - 1
     return math.ceil(LONGEST_RUN_OFF_YEARS / grid.years)
 
 
-def live_claims(recipe: Recipe, layers: Layers, snapshot: Snapshot) -> pl.DataFrame:
+def live_claims(recipe: OdmRecipe, layers: Layers, snapshot: Snapshot) -> pl.DataFrame:
     """The state of each reported claim that may still move."""
     grid, least = Grid.parse(str(recipe.grid)), recipe.odm.min_movement or 0.0
     window = max(fit.longest_closed for _, fit in layers)
@@ -159,7 +160,7 @@ def live_claims(recipe: Recipe, layers: Layers, snapshot: Snapshot) -> pl.DataFr
 
 
 def build_population(
-    recipe: Recipe,
+    recipe: OdmRecipe,
     layers: Layers,
     feedback: tuple[float, float],
     snapshot: Snapshot,

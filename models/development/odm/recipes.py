@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from runoff.data_contracts.errors import SettingsError
-from runoff.data_contracts.odm import Family, LayerName, Odm, OdmLayer
 from runoff.models.development.odm import kernel
+from runoff.models.development.odm.options import Family, LayerName, Odm, OdmLayer
 from runoff.models.features.panel import STATIC
 from runoff.models.features.terms import expand_terms
 

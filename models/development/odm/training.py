@@ -8,12 +8,12 @@ import polars as pl
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
-from runoff.models.development.learnable import require_closings, require_payments
 from runoff.models.development.odm import kernel
 from runoff.models.development.odm.movements import build_movements, priorities, with_outcomes
+from runoff.models.development.odm.options import OdmRecipe
 from runoff.models.development.odm.recipes import Phase, Spec
+from runoff.models.development.run_off import require_closings, require_payments
 from runoff.models.features.panel import static_features
 from runoff.models.learners.binning import (
     Binning,
@@ -61,7 +61,7 @@ class Training:
         return np.flatnonzero(self.phases[layer.phase] & applies)
 
 
-def build_training(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Training:
+def build_training(recipe: OdmRecipe, snapshot: Snapshot, grid: Grid) -> Training:
     """The arrays for a recipe whose blanks are filled."""
     least, claims = recipe.odm.min_movement or 0.0, snapshot.claims
     movements = build_movements(snapshot, grid, least)

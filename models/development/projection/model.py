@@ -9,20 +9,20 @@ import numpy as np
 
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
+from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
-from runoff.models.counts.catalogue import count_model
-from runoff.models.counts.unreported import CountFit
+from runoff.models.development.projection.options import ProjectionRecipe
 from runoff.models.development.projection.outlook import Outlook
 from runoff.models.development.projection.trend import HALF_LIFE_YEARS
 from runoff.models.development.projection.values import Values, fit_values
 from runoff.models.features.grain import choose_grid, grid_notes, recording_months, thin_segments
 from runoff.models.forecast import Forecast, Simulation
+from runoff.models.unreported import CountFit
 
 MOST_CLAIMS_ON_A_FINE_GRID = 50_000
 
 
-def projection_grid(recipe: Recipe, snapshot: Snapshot) -> Grid:
+def projection_grid(recipe: ProjectionRecipe, snapshot: Snapshot) -> Grid:
     """Errors do not compound here, so periods are short unless the ledger is large."""
     if recipe.grid:
         return Grid.parse(recipe.grid)
@@ -34,7 +34,7 @@ def projection_grid(recipe: Recipe, snapshot: Snapshot) -> Grid:
     return min(usual, fine, key=lambda grid: grid.years)
 
 
-def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
+def plan(recipe: ProjectionRecipe, snapshot: Snapshot) -> Plan:
     """Plan a fit of the counts and of the values."""
     grid = projection_grid(recipe, snapshot)
     recipe = recipe.model_copy(update={"grid": str(grid)})
@@ -46,7 +46,10 @@ def plan(recipe: Recipe, snapshot: Snapshot) -> Plan:
 
 
 def forecast(
-    recipe: Recipe, components: Mapping[str, Component], snapshot: Snapshot, simulation: Simulation
+    recipe: ProjectionRecipe,
+    components: Mapping[str, Component],
+    snapshot: Snapshot,
+    simulation: Simulation,
 ) -> Forecast:
     """Value each claim, and let it run off as comparable claims did."""
     outlook = Outlook.of(recipe, cast(Values, components["values"]), snapshot)

@@ -9,16 +9,18 @@ import polars as pl
 
 from runoff.data_contracts.grid import DAYS_A_YEAR, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, ratio, sums_by
-from runoff.models.counts.unreported import Unreported
+from runoff.models.development.projection import kernel
+from runoff.models.development.projection.options import ProjectionRecipe
 from runoff.models.development.projection.pools import EXPOSURE_EDGES, build_pools, scales
 from runoff.models.development.projection.states import States, build_states
 from runoff.models.development.projection.trend import damped_years
 from runoff.models.development.projection.values import ROWS_A_CHUNK, Values
-from runoff.models.forecast import LONGEST_RUN_OFF_YEARS, Forecast, Future, Groups, Simulation
-from runoff.models.simulation import engine, resampled
+from runoff.models.development.run_off import LONGEST_RUN_OFF_YEARS
+from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
+from runoff.models.unreported import Unreported
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Outlook:
     the factor that this adds.
     """
 
-    recipe: Recipe
+    recipe: ProjectionRecipe
     fit: Values
     snapshot: Snapshot
     groups: Groups
@@ -39,10 +41,10 @@ class Outlook:
     value: FloatArray
     scale: FloatArray
     excess: FloatArray
-    pools: resampled.Pools
+    pools: kernel.Pools
 
     @classmethod
-    def of(cls, recipe: Recipe, fit: Values, snapshot: Snapshot) -> "Outlook":
+    def of(cls, recipe: ProjectionRecipe, fit: Values, snapshot: Snapshot) -> "Outlook":
         """Value every state on file, past and present."""
         design, grid = fit.design, Grid.parse(fit.design.grid)
         states = build_states(fit.tail.tempered(snapshot), grid, design.longest, design.window)
@@ -92,7 +94,7 @@ class Outlook:
         ) / DAYS_A_YEAR
         return ends - np.diff(ends, prepend=0) / 2
 
-    def factors(self, future: Future, simulation: Simulation) -> resampled.Factors:
+    def factors(self, future: Future, simulation: Simulation) -> kernel.Factors:
         """Inflation and parameter risk. The classes are accident years, then unreported claims.
 
         A future rate in the settings takes the place of the learned trend.
@@ -107,7 +109,7 @@ class Outlook:
         level = lognormal(shifts, mirrored_normals(rng, shifts.shape[1], simulation.paths))
         wander = (error * years)[:, None] * self.recipe.parameter_uncertainty
         price = lognormal(wander, mirrored_normals(rng, 1, simulation.paths))
-        return resampled.Factors(level, price * (future.weight * np.exp(rate * years))[:, None])
+        return kernel.Factors(level, price * (future.weight * np.exp(rate * years))[:, None])
 
     def _value_errors(self) -> FloatArray:
         """Each risk class's relative error, as loadings on independent standard normals."""
@@ -132,7 +134,7 @@ class Outlook:
         self,
         unreported: Unreported,
         future: Future,
-        factors: resampled.Factors,
+        factors: kernel.Factors,
         simulation: Simulation,
         adjustment: FloatArray | None = None,
     ) -> Forecast:
@@ -149,7 +151,7 @@ class Outlook:
         segment, year = self.groups.locate(claims)
         exposure = np.searchsorted(EXPOSURE_EDGES, self.grid.share_left(snapshot.as_of, reported))
         of_reported, of_new = np.zeros(len(today), np.int64), np.zeros(new.height, np.int64)
-        starts = resampled.Starts(
+        starts = kernel.Starts(
             scale=scale,
             amount=amount / unit,
             first_pool=np.append(
@@ -167,7 +169,7 @@ class Outlook:
         )
 
         def develop(batch: engine.Batch, totals: engine.Totals) -> None:
-            resampled.develop(self.pools, starts, factors, batch, totals)
+            kernel.develop(self.pools, starts, factors, batch, totals)
 
         developer = engine.Developer(develop, today.claim, unit, is_portable=True)
         return engine.simulate(developer, snapshot, unreported, self.groups, future, simulation)

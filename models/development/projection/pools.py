@@ -13,10 +13,10 @@ from typing import TypeVar
 import numpy as np
 
 from runoff.models.arrays import FloatArray, IntArray, ratio, sums_by
+from runoff.models.development.projection.kernel import HAS_MOVED, IS_OPEN, LIES_STILL, SLOTS, Pools
 from runoff.models.development.projection.states import States
 from runoff.models.development.projection.values import Values
 from runoff.models.learners.binning import learn_periods
-from runoff.models.simulation.resampled import HAS_MOVED, IS_OPEN, LIES_STILL, SLOTS, Pools
 
 Built = TypeVar("Built")
 

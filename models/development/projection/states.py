@@ -112,7 +112,7 @@ def _case_reserves(snapshot: Snapshot, grid: Grid, rows: pl.DataFrame) -> FloatA
         "reserves": stated.with_columns(period=period).with_row_index("position"),
         "panel": rows.select("claim", "calendar_period").with_row_index("position"),
     }
-    found = query("reserves.sql", tables)
+    found = query(__file__, "reserves.sql", tables)
     held[found["position"].to_numpy()] = found["case_reserve"].to_numpy()
     starts = grid.ends(snapshot.as_of, rows["calendar_period"].to_numpy() - 1)
     return held * snapshot.inflation.restatement(starts)

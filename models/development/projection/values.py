@@ -15,15 +15,15 @@ import polars as pl
 from runoff.data_contracts.errors import ModelError, require_covariates
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.data_contracts.recipe import Recipe
 from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Component
-from runoff.models.development.learnable import require_closings, require_payments
 from runoff.models.development.projection.design import AGES, Design
+from runoff.models.development.projection.options import ProjectionRecipe
 from runoff.models.development.projection.states import States, build_states
 from runoff.models.development.projection.trend import learn_trend, recent_drift
+from runoff.models.development.run_off import require_closings, require_payments
+from runoff.models.features.large_claims import Tail, learn_tail
 from runoff.models.features.panel import static_features
-from runoff.models.large_claims import Tail, learn_tail
 from runoff.models.learners.binning import learn_amounts, learn_binning
 from runoff.models.learners.glm import Glm, fit_glm, inverse_link
 
@@ -69,7 +69,7 @@ class Values(Component):
         return inverse_link("log", self.new_claim.coefficients[columns].sum(axis=1))
 
 
-def fit_values(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Values:
+def fit_values(recipe: ProjectionRecipe, snapshot: Snapshot, grid: Grid) -> Values:
     """Solve once without covariates, learn their effect on cost, and solve again with it."""
     tail = learn_tail(snapshot, recipe.projection.large_claims)
     states = build_states(tail.tempered(snapshot), grid, recipe.max_development, None)
@@ -111,7 +111,7 @@ def fit_values(recipe: Recipe, snapshot: Snapshot, grid: Grid) -> Values:
     )
 
 
-def _check_enough(states: States, recipe: Recipe) -> None:
+def _check_enough(states: States, recipe: ProjectionRecipe) -> None:
     past = states[~states.is_today]
     require_payments((past.paid > 0).any())
     require_closings(past.settles.any(), recipe)
@@ -125,7 +125,7 @@ def _check_enough(states: States, recipe: Recipe) -> None:
 
 
 def _design(
-    recipe: Recipe, snapshot: Snapshot, grid: Grid, states: States, since: FloatArray
+    recipe: ProjectionRecipe, snapshot: Snapshot, grid: Grid, states: States, since: FloatArray
 ) -> Design:
     learned = ~states.is_today & (states.development > 1) & (states.time_closed == 0)
     oldest = np.quantile(states.age[learned], 0.99)
@@ -258,7 +258,7 @@ class _Problem:
 
 
 def _fit_new_claim(
-    claims: IntArray, costs: FloatArray, snapshot: Snapshot, grid: Grid, recipe: Recipe
+    claims: IntArray, costs: FloatArray, snapshot: Snapshot, grid: Grid, recipe: ProjectionRecipe
 ) -> tuple[Glm, FloatArray]:
     costs = np.maximum(costs, 0) / max(np.maximum(costs, 0).mean(), 1e-12) + 1e-6
     static = static_features(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)

@@ -1,0 +1,1 @@
+"""The commands of the monthly close and of model review."""

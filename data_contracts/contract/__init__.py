@@ -1,0 +1,1 @@
+"""The rules that a ledger must meet, what they find, and the reconciliation."""

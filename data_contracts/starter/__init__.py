@@ -1,0 +1,1 @@
+"""What `runoff init` guesses of unfamiliar files."""

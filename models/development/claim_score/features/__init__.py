@@ -1,0 +1,1 @@
+"""The intervals, scores and covariates that `claim-score` learns from."""

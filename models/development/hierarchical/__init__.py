@@ -1,0 +1,1 @@
+"""The hierarchical model of Crevecoeur, Robben and Antonio (2022)."""

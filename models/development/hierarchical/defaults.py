@@ -1,0 +1,166 @@
+"""Filling the blanks of a hierarchical recipe, and checking the covariates that it names."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.grid import Grid
+from runoff.models.development.hierarchical.features.offered import histories
+from runoff.models.development.hierarchical.features.outcomes import history_names, previous_name
+from runoff.models.development.hierarchical.options import (
+    AGGREGATE_MODELS,
+    EVENT_OF,
+    HierarchicalRecipe,
+    Layer,
+)
+from runoff.models.features.panel import CLOCKS, PAPER_NAMES, STATIC
+from runoff.models.learners.options import Boosting, Link
+
+BOOSTED_MODEL = "hierarchical-gbm"
+USUAL_LAYERS = (Layer(name="settlement"), Layer(name="payment"), Layer(name="size"))
+# Further columns of the panel, and the count model's component.
+_RESERVED = ("claim", "is_observed", "payments", "counts")
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """The covariates that any layer may use, the ledger's among them, and their other names."""
+
+    features: tuple[str, ...]
+    ledger: tuple[str, ...]
+    aliases: Mapping[str, str]
+
+    @classmethod
+    def of(cls, recipe: HierarchicalRecipe, grid: Grid, ledger: Sequence[str]) -> "Vocabulary":
+        """For this recipe on a ledger with these covariates."""
+        offered = histories(recipe, grid)
+        history = [name for each in offered for name in each.names]
+        ours = (*CLOCKS, *STATIC, "fast_report", "time_closed", *history)
+        own = [layer for layer in recipe.layers or () if layer.is_own]
+        brought = [name for layer in own for name in (layer.name, *history_names(layer))]
+        taken = [*ours, *ledger, *_RESERVED, *(layer.name for layer in own)]
+        if twice := [name for name in brought if taken.count(name) > 1]:
+            raise SettingsError(
+                f'[model] layers: "{twice[0]}" is already the name of a covariate. Rename the '
+                f"layer, or if it is that column, list it under [ledger] as events."
+            )
+        aliases = PAPER_NAMES | {k: v for each in offered for k, v in each.aliases.items()}
+        aliases = {alias: name for alias, name in aliases.items() if alias not in ledger}
+        # A ledger's column takes the place of any further feature of the same name.
+        features = dict.fromkeys(name for name in ours if not name.startswith("_"))
+        return cls(tuple(features | dict.fromkeys(ledger)), tuple(ledger), aliases)
+
+    def known_after(self, earlier: Sequence[Layer]) -> list[str]:
+        """What a layer may use when these come before it."""
+        outcomes = (layer.name for layer in earlier if layer.name != "reopening")
+        return [*self.features, *outcomes]
+
+
+def with_layers(recipe: HierarchicalRecipe) -> HierarchicalRecipe:
+    """The recipe with the layers that its name stands for, where it has none."""
+    if recipe.name in AGGREGATE_MODELS:
+        update = {"layers": AGGREGATE_MODELS[recipe.name], "shift_weights": False}
+        return recipe.model_copy(update=update)
+    return recipe.model_copy(update={"layers": recipe.layers or USUAL_LAYERS})
+
+
+def settles(recipe: HierarchicalRecipe) -> bool:
+    """Whether the model tells open claims from closed ones."""
+    return any(layer.name == "settlement" for layer in recipe.layers or ())
+
+
+def complete_layers(
+    recipe: HierarchicalRecipe, past: pl.DataFrame, vocabulary: Vocabulary, grid: Grid
+) -> tuple[tuple[Layer, ...], tuple[str, ...]]:
+    """The layers with all their choices made, and the names of those that the data called for.
+
+    Recoveries and reopenings that are on file get their layers even if the recipe lists none:
+    leaving them out would change the reserve without a sign.
+    """
+    layers = list(recipe.layers or ())
+    names, added = {layer.name for layer in layers}, []
+    if "reopening" not in names and past["reopening"].any():
+        layers.insert(0, Layer(name="reopening"))
+        added.append("reopening")
+    if "recovery" not in names and past["recovery"].any():
+        covariates = _BY_AGE if recipe.name in AGGREGATE_MODELS else None
+        layers += [
+            Layer(name=name, covariates=covariates) for name in ("recovery", "recovery_size")
+        ]
+        added.append("recovery")
+    complete = []
+    for position, layer in enumerate(layers):
+        is_boosted = layer.boosting or recipe.name == BOOSTED_MODEL
+        learner = layer.learner or ("xgboost" if is_boosted else "glm")
+        wanted = layer.covariates
+        if wanted is None:
+            given = (*vocabulary.ledger, *recipe.claim_score.layer_scores)
+            wanted = _default_covariates(layers, position, given, grid)
+        terms = [term for text in wanted for term in _terms(text, layers, position, vocabulary)]
+        choices = {
+            "family": layer.distribution,
+            "link": _link(layer, learner),
+            "learner": learner,
+            "boosting": layer.boosting or Boosting() if learner == "xgboost" else None,
+            # Trees find their own interactions.
+            "covariates": tuple(
+                dict.fromkeys(t for t in terms if learner == "glm" or "*" not in t)
+            ),
+        }
+        complete.append(layer.model_copy(update=choices))
+    return tuple(complete), tuple(added)
+
+
+def _link(layer: Layer, learner: str) -> Link:
+    if layer.distribution != "bernoulli":
+        return "log"
+    if learner == "glm":
+        return layer.link or ("cloglog" if layer.name == "settlement" else "logit")
+    if layer.link == "cloglog":
+        raise SettingsError(
+            f'[model] layer "{layer.name}": a boosted layer has the logit link. Remove the link, '
+            'or set learner = "glm".'
+        )
+    return "logit"
+
+
+def _default_covariates(
+    layers: Sequence[Layer], position: int, covariates: Sequence[str], grid: Grid
+) -> tuple[str, ...]:
+    layer, earlier = layers[position], [each.name for each in layers[:position]]
+    # A user's layer would change nothing unless the others heed it, as soon as they can.
+    own = [
+        each.name if each.name in earlier else previous_name(each)
+        for each in layers
+        if each.is_own and not (each is layer and layer.lasting)
+    ]
+    if layer.name == "reopening":
+        return ("development", "time_closed", "cumulative_paid", *covariates, *own)
+    # In a long period, the day of reporting says much about how old the claim really is.
+    age = "development*first_exposure" if grid.years >= 0.5 else "first_exposure"
+    history = ("cumulative_paid", "previous_paid")
+    settling = ("settlement",) if "settlement" in earlier else ()
+    if settling and EVENT_OF.get(layer.name) == "payment":
+        settling = ("settlement*cumulative_paid",)
+    return ("development", age, "reporting_delay", *covariates, *history, *settling, *own)
+
+
+def _terms(text: str, layers: Sequence[Layer], position: int, vocabulary: Vocabulary) -> list[str]:
+    """The terms of `a`, or of `a*b`: both main effects and their interaction."""
+    known = vocabulary.known_after(layers[:position])
+    parts = [text] if text in known else [part.strip() for part in text.split("*")]
+    names = list(dict.fromkeys(vocabulary.aliases.get(part, part) for part in parts))
+    where = f'[model] layer "{layers[position].name}"'
+    if len(names) > 2:
+        raise SettingsError(f'{where}: "{text}" joins more than two covariates. Use pairs.')
+    for name in names:
+        if any(name == later.name for later in layers[position:]):
+            raise SettingsError(
+                f'{where}: "{name}" is not yet known when this layer is drawn. '
+                "Put its layer earlier, or leave it out."
+            )
+        if name not in known:
+            raise SettingsError(f'{where}: there is no covariate "{name}". {suggest(name, known)}')
+    return names if len(names) == 1 else [*names, "*".join(sorted(names))]

@@ -1,0 +1,1 @@
+"""The history features that hierarchical layers may use."""

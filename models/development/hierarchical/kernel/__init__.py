@@ -1,0 +1,1 @@
+"""The compiled simulation of hierarchical layers, and its tables."""

@@ -1,0 +1,250 @@
+"""Fitting one layer of a hierarchical model (Crevecoeur, Robben and Antonio 2022, section 2)."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any, ClassVar
+
+import numpy as np
+
+from runoff.models.arrays import FloatArray, IntArray, StoredArray
+from runoff.models.component import Component, Learned
+from runoff.models.development.hierarchical.boosted import (
+    Boosted,
+    Grower,
+    enough_trees,
+    resampled_shares,
+)
+from runoff.models.development.hierarchical.effects import Effect, effects_exhibit, measure_effects
+from runoff.models.development.hierarchical.options import HierarchicalRecipe, Layer
+from runoff.models.development.hierarchical.samples import Case, Division, Sample, divide
+from runoff.models.development.hierarchical.training import Phase, Training
+from runoff.models.development.hierarchical.triangle_test import TriangleTest, against_triangle
+from runoff.models.exhibit import Exhibit
+from runoff.models.learners.binning import Binning, Ranges
+from runoff.models.learners.glm import PRIOR_OBSERVATIONS, Glm, GlmFit, fit_glm, inverse_link
+from runoff.models.simulation.streams import generator
+
+DISPERSION_CREDIBILITY = 100
+
+
+class PhaseFit(Learned):
+    """A layer in one phase. Balance factors are by the levels of `development`.
+
+    `balance_over_draws` also takes out the drift in the mean that drawing parameters would add.
+    """
+
+    phase: Phase
+    cases: tuple[Case, ...]
+    glm: Glm | None = None
+    boosted: Boosted | None = None
+    development: Ranges = Ranges(edges=())
+    balance: StoredArray = np.ones(1)
+    balance_over_draws: StoredArray = np.ones(1)
+    rows: int
+    mean_deviance: float = 0.0
+
+    @property
+    def binnings(self) -> Mapping[str, Binning]:
+        """The features that the fit uses."""
+        return own.binnings if (own := self.glm or self.boosted) else {}
+
+    def mean(self, layer: Layer, levels: Mapping[str, IntArray]) -> FloatArray:
+        """The balanced mean of each row, at the estimate."""
+        age = levels["development"]
+        if self.boosted:
+            predictor = self.boosted.predictor(levels)
+        elif self.glm:
+            predictor = self.glm.coefficients[self.glm.columns(levels, len(age))].sum(axis=1)
+        mean = inverse_link(layer.link or "log", predictor) * self.balance[age]
+        return np.minimum(mean, 1) if layer.distribution == "bernoulli" else mean
+
+
+class LayerFit(Component):
+    """A fitted layer. `longest_closed` is the most periods after which a claim was seen to move.
+
+    `effects` and `test` describe the phase that matters most, and are among the diagnostics.
+    """
+
+    kind: ClassVar[str] = "layer"
+
+    layer: Layer
+    as_of: date
+    oldest_development: int
+    phases: tuple[PhaseFit, ...]
+    longest_closed: int = 0
+    effects: tuple[Effect, ...] = ()
+    test: TriangleTest | None = None
+
+    def parameters(self) -> dict[str, str]:
+        """The learner and its settings, the family, the link and the covariates."""
+        layer = self.layer
+        chosen = {"learner": layer.learner, "family": layer.distribution, "link": layer.link}
+        chosen |= layer.boosting.model_dump() if layer.boosting else {}
+        return {k: str(v) for k, v in chosen.items()} | {
+            "covariates": ", ".join(layer.covariates or ())
+        }
+
+    def metrics(self) -> dict[str, float]:
+        """Size and quality of the fit in each phase."""
+        metrics = (
+            {"triangle_test.p_value": self.test.p_value}
+            if self.test and self.test.is_reliable
+            else {}
+        )
+        for fit in self.phases:
+            own = {"rows": float(fit.rows), "mean_deviance": fit.mean_deviance}
+            if fit.glm:
+                own["effective_parameters"] = fit.glm.effective_parameters
+                own["dispersion"] = fit.glm.dispersion
+            if fit.boosted:
+                own["trees"] = fit.boosted.fit.booster.trees
+            own["largest_balance_change"] = float(np.abs(fit.balance - 1).max())
+            metrics |= {f"{fit.phase}.{name}": value for name, value in own.items()}
+        return metrics
+
+    def exhibits(self) -> tuple[Exhibit, ...]:
+        """Importance and partial dependence."""
+        return (effects_exhibit(self.layer, self.effects),) if self.effects else ()
+
+
+def main_phase(layer: Layer) -> Phase:
+    """The phase that most of the reserve passes through, on which a layer is tuned and shown."""
+    return "closed" if layer.name == "reopening" else "open"
+
+
+def fit_layer(recipe: HierarchicalRecipe, position: int, training: Training) -> LayerFit:
+    """Fit the recipe's layer at this position, in each phase where it ever happened."""
+    layers = recipe.layers or ()
+    layer, fits, notes = layers[position], [], []
+    diagnostics: dict[str, Any] = {}
+    for phase in training.phases:
+        division = divide(layers, position, phase, training)
+        if division.certain or division.sample:
+            fits.append(fit := _fit_phase(recipe, layer, phase, division))
+        if division.sample and recipe.diagnostics and phase == main_phase(layer):
+            diagnostics = _diagnose(layer, fit, division.sample)
+    if any(fit.glm and not fit.glm.converged for fit in fits):
+        notes.append(
+            f'The fit of the layer "{layer.name}" did not converge. '
+            "Check it, or use fewer covariates."
+        )
+    if layer.is_own and not fits:
+        notes.append(
+            f'The layer "{layer.name}" has never happened, so it never will in the forecast.'
+        )
+    longest = 0
+    if layer.name == "reopening":
+        moved = training.outcomes["reopening"] > 0
+        longest = int(training.outcomes["time_closed"][moved].max(initial=0))
+    return LayerFit(
+        layer=layer,
+        as_of=training.as_of,
+        oldest_development=int(training.development.max()),
+        phases=tuple(fits),
+        longest_closed=longest,
+        notes=tuple(notes),
+        **diagnostics,
+    )
+
+
+def _diagnose(layer: Layer, fit: PhaseFit, sample: Sample) -> dict[str, Any]:
+    effects = measure_effects(sample, list(fit.binnings), lambda levels: fit.mean(layer, levels))
+    return {"effects": effects, "test": against_triangle(sample, layer.covariates or ())}
+
+
+def _fit_phase(
+    recipe: HierarchicalRecipe, layer: Layer, phase: Phase, division: Division
+) -> PhaseFit:
+    if (sample := division.sample) is None:
+        return PhaseFit(phase=phase, cases=_merged(list(division.certain)), rows=division.rows)
+    learn = _fit_boosted if layer.boosting else _fit_glm
+    fitted, parameters, learned = learn(recipe, layer, phase, sample)
+    cases = [Case(settled=settled) for settled in division.modelled]
+    if layer.distribution == "gamma":
+        balanced = fitted * learned["balance"][sample.age]
+        cases = [_amount_case(each, sample, balanced, parameters) for each in division.modelled]
+    return PhaseFit(
+        phase=phase,
+        cases=_merged([*division.certain, *cases]),
+        development=sample.development,
+        rows=division.rows,
+        mean_deviance=sample.mean_deviance(fitted),
+        **learned,
+    )
+
+
+# Each row's mean, the effective number of parameters, and the learner's fields of `PhaseFit`.
+_Learnt = tuple[FloatArray, float, dict[str, Any]]
+
+
+def glm_of(sample: Sample, covariates: Sequence[str], shrinkage: bool) -> GlmFit:
+    """The GLM of a sample. The effects of development are never shrunk."""
+    return fit_glm(
+        sample.loss,
+        sample.terms(covariates),
+        sample.binnings,
+        sample.levels,
+        sample.outcome,
+        sample.weight,
+        free=[("development",)],
+        shrinkage=shrinkage,
+    )
+
+
+def _fit_glm(recipe: HierarchicalRecipe, layer: Layer, _phase: Phase, sample: Sample) -> _Learnt:
+    fit = glm_of(sample, layer.covariates or (), recipe.shrinkage)
+    target = sample.outcome if recipe.balance else fit.fitted
+    learned = {
+        "glm": fit.glm,
+        "balance": balance_factors(sample.age, target, fit.fitted, sample.weight),
+        "balance_over_draws": balance_factors(
+            sample.age, target, fit.fitted_over_draws, sample.weight
+        ),
+    }
+    return fit.fitted, fit.glm.effective_parameters, learned
+
+
+def _fit_boosted(recipe: HierarchicalRecipe, layer: Layer, phase: Phase, sample: Sample) -> _Learnt:
+    assert layer.boosting
+    grower, settings = Grower.of(sample, layer.covariates or ()), layer.boosting
+    if layer.early_stopping or phase != main_phase(layer):
+        settings = enough_trees(grower, settings)
+    trees = grower.grow(settings, np.ones(len(sample.outcome)))
+    fitted = inverse_link(sample.loss, grower.margins(trees))[grower.cell]
+    target = sample.outcome if recipe.balance else fitted
+    balance, refits = balance_factors(sample.age, target, fitted, sample.weight), []
+    if recipe.parameter_uncertainty:
+        rng = generator(0, f"resample/{layer.name}/{phase}")
+        for seed, of_claim in enumerate(resampled_shares(sample.claim, recipe.refits, rng), 1):
+            share = of_claim[sample.claim]
+            refit = grower.grow(settings, share, seed=seed)
+            refits.append(grower.rebalanced(refit, share, balance) if recipe.balance else refit)
+    boosted = Boosted(binnings=grower.binnings, fit=trees, refits=tuple(refits))
+    learned = {"boosted": boosted, "balance": balance, "balance_over_draws": balance}
+    return fitted, sample.development.size, learned
+
+
+def _merged(cases: list[Case]) -> tuple[Case, ...]:
+    """One case for all claims where settling makes no difference."""
+    alike = {case.model_copy(update={"settled": None}) for case in cases}
+    return tuple(alike) if len(cases) == 2 and len(alike) == 1 else tuple(cases)
+
+
+def _amount_case(settled: bool | None, sample: Sample, mean: FloatArray, parameters: float) -> Case:
+    """Pearson's dispersion of one amount: the case's own, as far as it is credible."""
+    squares, weight = sample.repeats * (sample.outcome / mean - 1) ** 2, sample.shift_weight
+    rows = weight.sum() ** 2 / (weight**2).sum()
+    total = rows * np.average(squares, weights=weight) + PRIOR_OBSERVATIONS
+    pooled = float(total / (max(rows - parameters, 0) + PRIOR_OBSERVATIONS))
+    if settled is None or not (own := sample.settled == settled).any():
+        return Case(settled=settled, dispersion=pooled)
+    trust = own.sum() / (own.sum() + DISPERSION_CREDIBILITY)
+    estimate = np.average(squares[own], weights=weight[own])
+    return Case(settled=settled, dispersion=float(trust * estimate + (1 - trust) * pooled))
+
+
+def balance_factors(
+    level: IntArray, outcome: FloatArray, fitted: FloatArray, weight: FloatArray
+) -> FloatArray:
+    """Actual over fitted, by level of development (section 2.3)."""
+    return np.bincount(level, weight * outcome) / np.bincount(level, weight * fitted)

@@ -1,0 +1,1 @@
+"""The rows that `mcube` learns from, and their covariates."""

@@ -1,0 +1,68 @@
+"""The `[model.triangle]` table of a recipe."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from runoff.data_contracts.strict import Strict
+from runoff.models.recipe import BaseRecipe
+
+Factor = Annotated[float, Field(gt=0, le=1e6)]
+Amount = Annotated[float, Field(ge=0, le=1e18)]
+
+
+class TriangleOptions(Strict):
+    """The `[model.triangle]` table: which triangle to build, and the actuary's selections.
+
+    `factors` start at the first age. `exclude` holds pairs of an origin and the age that the link
+    starts from. `prior` and `exposure` hold one value for all origins, or one each, oldest first.
+    """
+
+    origin: Literal["accident", "report"] = "accident"
+    value: Literal["paid", "incurred"] = "paid"
+    average: Literal["volume", "simple", "regression"] = "volume"
+    recent: int | None = Field(None, ge=1)
+    exclude: tuple[tuple[str, str], ...] = ()
+    factors: tuple[Factor | Literal["fitted"], ...] = ()
+    tail: Factor | Literal["exponential"] = 1.0
+    last_sigma: Literal["mack", "log-linear"] = "mack"
+    prior: tuple[Amount, ...] = ()
+    exposure: tuple[Amount, ...] = ()
+    loss_ratio: Amount | None = None
+
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    @field_validator("prior", "exposure", mode="before")
+    @classmethod
+    def _one_serves_all(cls, values: object) -> object:
+        return (values,) if isinstance(values, int | float) else values
+
+    @field_validator("factors", "tail", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, parse: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        try:
+            return parse(value)
+        except ValidationError:
+            if info.field_name == "tail":
+                raise ValueError('give a factor above 0, such as 1.05, or "exponential"') from None
+            raise ValueError('list factors above 0, with "fitted" for any not selected') from None
+
+    @model_validator(mode="after")
+    def _one_source_of_prior(self) -> Self:
+        if self.prior and (self.exposure or self.loss_ratio is not None):
+            raise ValueError("give either the prior, or the exposure and loss ratio that make it")
+        return self
+
+
+class TriangleRecipe(BaseRecipe):
+    """A recipe with its `[model.triangle]` table."""
+
+    triangle: TriangleOptions = TriangleOptions()

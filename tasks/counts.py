@@ -1,0 +1,159 @@
+"""The tasks of a count model that runs alone, and its folder."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from runoff.data_contracts.contract.validation import Validation
+from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.ledger import Snapshot
+from runoff.models.catalogue import Recipe
+from runoff.models.counts.exhibits import factor_exhibit
+from runoff.models.evaluation.count_forecast import Hindsight, Outlook, look_ahead, look_back
+from runoff.models.exhibit import Exhibit, Plot, Series
+from runoff.models.forecast import Simulation, describe
+from runoff.models.unreported import CountFit
+from runoff.tasks.platform import tracking
+from runoff.tasks.platform.files import csv_text, whole_folder, write_texts
+from runoff.tasks.platform.orchestration import task
+from runoff.tasks.reports import terminal
+from runoff.tasks.reports.exhibits import section
+from runoff.tasks.reports.pages import money, percent, render
+from runoff.tasks.validation import QUALITY_FILES, quality_files
+
+COUNT_FILES = (
+    "summary.json",
+    "counts.csv",
+    "paths.parquet",
+    "report.html",
+    "exhibits",
+    *QUALITY_FILES,
+)
+SUMMARY_FORMAT = 1
+# A count model reads neither payments nor closings, so these warnings are beside the point.
+ABOUT_DEVELOPMENT = ("no_payments", "no_closed_claims")
+
+
+@dataclass(frozen=True)
+class Counting:
+    """A forecast of counts. `summary` is the content of `summary.json`."""
+
+    outlook: Outlook
+    hindsight: Hindsight | None
+    summary: dict[str, Any]
+
+
+@task("Draw {simulation.paths:,} paths of unreported claims")
+def count_unreported(
+    fit: CountFit, recipe: Recipe, snapshot: Snapshot, grid: Grid, simulation: Simulation
+) -> Outlook:
+    """The distribution of the number of unreported claims, and their mean by period."""
+    return look_ahead(fit, recipe, snapshot, grid, simulation)
+
+
+@task("Compare with later reports")
+def assess(outlook: Outlook, validation: Validation, origin: dict[str, Any]) -> Counting:
+    """Add what the ledger knows of the future, which has no bearing on the forecast."""
+    hindsight, as_of = look_back(outlook, validation.ledger, origin["seed"]), outlook.snapshot.as_of
+    found = validation.verdict.of_severity("warning")
+    beside = {each.message for each in found if each.rule in ABOUT_DEVELOPMENT}
+    summary = {
+        "format": SUMMARY_FORMAT,
+        **origin,
+        "as_of": as_of.isoformat(),
+        "claims": {"reported": outlook.snapshot.claims.height},
+        "ibnr_count": {"expected": float(outlook.weight.sum()), **describe(outlook.paths)},
+        "fit": outlook.fit.parameters() | outlook.fit.metrics(),
+        "hindsight": hindsight.figures if hindsight else None,
+        "warnings": [each for each in validation.warnings(as_of) if each not in beside],
+        "notes": list(outlook.fit.notes),
+    }
+    return Counting(outlook, hindsight, summary)
+
+
+@task("Write the report")
+def publish(counting: Counting, validation: Validation, out: Path) -> None:
+    """Write the folder. It takes its place only once MLflow holds its copy."""
+    outlook, summary = counting.outlook, counting.summary
+    parts = {
+        "forecast": _splits(outlook),
+        "later": (counting.hindsight.exhibit,) if counting.hindsight else (),
+        "fit": outlook.fit.exhibits() or (factor_exhibit(outlook.pattern),),
+    }
+    sections = {name: [section(each) for each in exhibits] for name, exhibits in parts.items()}
+    texts = {
+        "summary.json": json.dumps(summary, indent=2, allow_nan=False),
+        "counts.csv": csv_text(outlook.cells.with_columns(pl.col(pl.Float64).round(9))),
+        "report.html": render("counts.html", run=summary, sections=sections),
+        **quality_files(validation, outlook.snapshot.as_of),
+    }
+    for each in (each for own in sections.values() for each in own):
+        texts |= each.files()
+    with whole_folder(out, COUNT_FILES) as folder:
+        write_texts(folder, texts)
+        paths = pl.DataFrame({"ibnr_count": outlook.paths}).with_row_index("path")
+        paths.write_parquet(folder / "paths.parquet")
+        tracking.log_metrics(
+            {
+                f"{part}.{name}": value
+                for part in ("ibnr_count", "hindsight")
+                for name, value in (summary[part] or {}).items()
+                if isinstance(value, int | float)
+            }
+        )
+        tracking.log_folder(folder)
+
+
+def _splits(outlook: Outlook) -> tuple[Exhibit, ...]:
+    origins, grid = outlook.by("accident_period_end"), outlook.expected.grid
+    reports = outlook.by("report_period_end").filter(pl.col("unreported") > 0)
+    ends, reported = origins["accident_period_end"].to_numpy(), origins["reported"]
+    volumes = (
+        Series("Reported", ends, reported),
+        Series("With the unreported", ends, reported + origins["unreported"], "dashed"),
+    )
+    plots = [Plot("By accident period", f"Accident period ({grid})", "Claims", volumes)]
+    if reports.height:
+        coming = Series("", reports["report_period_end"].to_numpy(), reports["unreported"])
+        plots.append(Plot("Reports to come", f"Report period ({grid})", "Claims", (coming,)))
+    exhibits = [
+        Exhibit(
+            "by-accident-period",
+            "By accident period",
+            "A dashed line that jumps at the end, with no cause in the business, is a warning.",
+            origins.reverse(),
+            tuple(plots),
+        )
+    ]
+    for column in ("segment", "covariates"):
+        if (table := outlook.by(column)).height > 1:
+            exhibits.append(Exhibit(f"by-{column}", f"By {column}", "Expected numbers.", table))
+    return tuple(exhibits)
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    """A forecast of counts in a few lines."""
+    count, later = summary["ibnr_count"], summary["hindsight"]
+    levels = [count["quantiles"][level] for level in ("0.05", "0.95", "0.995")]
+    rows = [
+        ["", "Expected", "Std dev", "5%", "95%", "99.5%"],
+        ["Unreported", *map(money, (count["expected"], count["sd"], *levels))],
+    ]
+    lines = [
+        f"Claim counts at {summary['as_of']} ({summary['counts']}, {summary['paths']:,} paths)",
+        f"{summary['claims']['reported']:,} claims reported",
+        "",
+        terminal.table(rows),
+        "",
+    ]
+    if later:
+        lines.append(
+            f"By {later['until']}, {later['actual']:,} were reported against "
+            f"{money(later['expected'])} expected; {percent(later['percentile'], 0)} of paths "
+            "had fewer."
+        )
+    lines += terminal.data_warnings(summary["warnings"])
+    return "\n".join(lines + terminal.remarks("Note", summary["notes"]))

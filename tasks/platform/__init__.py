@@ -1,0 +1,1 @@
+"""What every flow runs on: Prefect, MLflow, Dask, files, checkpoints and progress."""

@@ -1,0 +1,1 @@
+"""Reading and writing `runoff.toml`, and laying a run's options over it."""

@@ -1,0 +1,1 @@
+"""The tasks and outputs of `runoff triangle`."""

@@ -1,0 +1,195 @@
+"""The tasks of `runoff tune`: rounds of trials, their record in MLflow, and the files written."""
+
+import json
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+from threadpoolctl import threadpool_limits
+
+from runoff.data_contracts.ledger import Snapshot
+from runoff.models.catalogue import Recipe
+from runoff.models.recipe import BaseRecipe
+from runoff.models.simulation.engine import available_cores
+from runoff.models.tuning.search import (
+    Choice,
+    Effort,
+    Score,
+    Search,
+    Trial,
+    Tuning,
+    plan_tuning,
+    run_search,
+)
+from runoff.tasks.platform import cluster, progress, tracking
+from runoff.tasks.platform.files import csv_text, whole_folder, write_texts
+from runoff.tasks.platform.orchestration import task
+from runoff.tasks.reports import terminal
+from runoff.tasks.reports.exhibits import section
+from runoff.tasks.reports.pages import render
+from runoff.tasks.settings.toml import recipe_text
+
+TUNING_FILES = ("recipe.toml", "trials.csv", "report.html", "exhibits")
+
+
+@dataclass(frozen=True)
+class Searched:
+    """A finished search."""
+
+    name: str
+    tried: Sequence[tuple[Trial, Score]]
+    choice: Choice
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """The recipe with every search's choice in it, and how it came about."""
+
+    recipe: BaseRecipe
+    searches: Sequence[Searched]
+    as_of: date
+    effort: Effort
+    notes: Sequence[str]
+    warnings: Sequence[str]
+
+    @classmethod
+    def of(
+        cls,
+        plan: Tuning,
+        searches: Sequence[Searched],
+        as_of: date,
+        effort: Effort,
+        warnings: Sequence[str],
+    ) -> "Tuned":
+        """The result of this plan's searches."""
+        recipe = plan.recipe
+        for each in searches:
+            recipe = each.choice.apply(recipe)
+        return cls(recipe, searches, as_of, effort, plan.notes, warnings)
+
+    def recipe_text(self) -> str:
+        """`recipe.toml`: the `[model]` table, without what is at its default."""
+        return recipe_text(self.recipe, f"Tuned on data to {self.as_of}.")
+
+    def trials(self) -> pl.DataFrame:
+        """`trials.csv`."""
+        return pl.DataFrame(
+            {
+                "search": each.name,
+                "trial": trial.name,
+                "loss": score.loss,
+                "settings": json.dumps({**trial.settings, **score.found}, ensure_ascii=False),
+            }
+            for each in self.searches
+            for trial, score in each.tried
+        )
+
+    def summary(self) -> str:
+        """For the terminal."""
+        rows = [["", "Trials", "Loss untuned", "Loss tuned"]] + [
+            [
+                each.name,
+                str(len(each.tried)),
+                f"{each.choice.before:.5f}",
+                f"{each.choice.after:.5f}",
+            ]
+            for each in self.searches
+        ]
+        lines = [
+            f"Tuned {self.recipe.name} at {self.as_of} ({self.effort.folds} folds)",
+            "",
+            terminal.table(rows),
+            "",
+            *(f"{each.name}: {each.choice.summary}" for each in self.searches),
+            *terminal.data_warnings(self.warnings),
+            *terminal.remarks("Note", self.notes),
+        ]
+        return "\n".join(lines)
+
+
+@task("Build features")
+def plan_searches(
+    recipe: Recipe, snapshot: Snapshot, effort: Effort, only: Sequence[str]
+) -> Tuning:
+    """The features, and the searches to be made on them."""
+    return plan_tuning(recipe, snapshot, effort, only)
+
+
+def search(planned: Search, threads: int | None) -> Searched:
+    """One search, as a child run that has a child of its own for each trial."""
+    tried: list[tuple[Trial, Score]] = []
+
+    def score_all(trials: Sequence[Trial]) -> list[Score]:
+        scores = score_round(planned, trials, len(tried) + 1, threads)
+        tried.extend(zip(trials, scores, strict=True))
+        return scores
+
+    with tracking.child_run(planned.name):
+        choice = run_search(planned, score_all)
+        tracking.log_parameters({"chosen": choice.summary})
+        tracking.log_metrics({"untuned_loss": choice.before, "loss": choice.after})
+    return Searched(planned.name, tried, choice)
+
+
+@task("Tune {planned.name}, from trial {first}")
+def score_round(
+    planned: Search, trials: Sequence[Trial], first: int, threads: int | None
+) -> list[Score]:
+    """Score independent trials side by side. Only `planned.score` and the trials go to a worker."""
+    scores: list[Score] = []
+    for trial, (score, seconds) in zip(trials, _scored(planned, trials, threads), strict=True):
+        with tracking.child_run(trial.name):
+            tracking.log_parameters({"trial": first + len(scores), **trial.settings})
+            tracking.log_metrics({"loss": score.loss, "seconds": seconds, **score.found})
+        scores.append(score)
+        progress.report(len(scores) / len(trials))
+    return scores
+
+
+def _scored(
+    planned: Search, trials: Sequence[Trial], threads: int | None
+) -> Iterator[tuple[Score, float]]:
+    """Each trial's score and its seconds, in order."""
+    if cluster.is_connected():
+        done = dict(cluster.results(_timed_alone, planned.score, list(enumerate(trials))))
+        yield from (done[number] for number in range(len(trials)))
+        return
+    pool = ThreadPoolExecutor(threads or available_cores())
+    try:
+        # The sums of linear algebra depend on its number of threads.
+        with threadpool_limits(1, "blas"):
+            yield from pool.map(partial(_timed, planned.score), trials)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _timed(score: Callable[[Trial], Score], trial: Trial) -> tuple[Score, float]:
+    start = time.perf_counter()
+    return score(trial), time.perf_counter() - start
+
+
+def _timed_alone(
+    score: Callable[[Trial], Score], job: tuple[int, Trial]
+) -> tuple[int, tuple[Score, float]]:
+    with threadpool_limits(1, "blas"):
+        return job[0], _timed(score, job[1])
+
+
+@task("Write the recipe")
+def publish(tuned: Tuned, out: Path) -> None:
+    """Write the folder. It takes its place only once MLflow holds its copy."""
+    sections = [section(exhibit) for each in tuned.searches for exhibit in each.choice.exhibits]
+    texts = {
+        "recipe.toml": tuned.recipe_text(),
+        "trials.csv": csv_text(tuned.trials()),
+        "report.html": render("tuning.html", tuned=tuned, sections=sections),
+    }
+    with whole_folder(out, TUNING_FILES) as draft:
+        write_texts(draft, texts | {k: v for each in sections for k, v in each.files().items()})
+        tracking.log_metrics({f"{each.name}.loss": each.choice.after for each in tuned.searches})
+        tracking.log_folder(draft)
