@@ -5,7 +5,7 @@ import sys
 import pytest
 
 SCRIPT = """
-from runoff.models.simulation.compiler import kernel
+from runoff.models.compiler import kernel
 
 @kernel
 def double(x):

@@ -11,6 +11,7 @@ from runoff.models.development.hierarchical.features.offered import histories
 from runoff.models.development.hierarchical.features.outcomes import history_names, previous_name
 from runoff.models.development.hierarchical.options import (
     AGGREGATE_MODELS,
+    BY_AGE,
     EVENT_OF,
     HierarchicalRecipe,
     Layer,
@@ -85,7 +86,7 @@ def complete_layers(
         layers.insert(0, Layer(name="reopening"))
         added.append("reopening")
     if "recovery" not in names and past["recovery"].any():
-        covariates = _BY_AGE if recipe.name in AGGREGATE_MODELS else None
+        covariates = BY_AGE if recipe.name in AGGREGATE_MODELS else None
         layers += [
             Layer(name=name, covariates=covariates) for name in ("recovery", "recovery_size")
         ]

@@ -86,12 +86,12 @@ class Layer(Strict):
 
 
 # Section 3.3 of the paper. Like a triangle, these know nothing of which claims have closed.
-_BY_AGE = ("development",)
+BY_AGE = ("development",)
 _AVERAGE_SIZE = Layer(name="size", covariates=("development", "report_period"))
 AGGREGATE_MODELS = {
-    "double-chain-ladder": (Layer(name="payment", covariates=_BY_AGE), _AVERAGE_SIZE),
+    "double-chain-ladder": (Layer(name="payment", covariates=BY_AGE), _AVERAGE_SIZE),
     "collective-reserving": (
-        Layer(name="payment", family="poisson", covariates=_BY_AGE),
+        Layer(name="payment", family="poisson", covariates=BY_AGE),
         _AVERAGE_SIZE,
     ),
 }
