@@ -1,4 +1,4 @@
-# The team's servers. docs/deployment.md explains them; tests/monthly/stack.py starts these same
+# The team's servers. docs/deployment.md explains them; tests/stack.py starts these same
 # commands without Docker.
 name: runoff
 

@@ -7,10 +7,10 @@ import numpy as np
 import polars as pl
 import pytest
 from markov import AS_OF, markov_tables
-from plain_hierarchical import PlainSimulator
 from scipy import stats
 from support import generated_snapshot, ledger_of
 
+from benchmarks.speed.plain_hierarchical import PlainSimulator
 from runoff.data_contracts.errors import SettingsError
 from runoff.models.catalogue import Recipe
 from runoff.models.development.hierarchical.boosted import level_values, matrix_of, resampled_shares

@@ -5,10 +5,10 @@ import numpy as np
 import polars as pl
 import pytest
 from markov import AS_OF, OPEN_CLAIM_MEAN, PAYS, SETTLES, markov_tables
-from plain_hierarchical import PlainSimulator
 from scipy import stats
 from support import generated_snapshot, ledger_of, outside_ledger
 
+from benchmarks.speed.plain_hierarchical import PlainSimulator
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.models.catalogue import Recipe
 from runoff.models.development.hierarchical.training import shift_weights

@@ -170,7 +170,7 @@ def test_a_mistake_in_the_recipe_is_named(settings, message):
 
 
 def test_on_splice_the_feedback_is_held_and_beats_the_case_reserves():
-    """One of the six cases of benchmarks/odm_accuracy.py."""
+    """One of the six cases of benchmarks/accuracy/odm.py."""
     ledger = outside_ledger("splice-1")[1]
     snapshot = ledger.as_of(date(2020, 12, 31))
     claims = fit(QUICK, snapshot).forecast(snapshot, Simulation(paths=100)).claims

@@ -1,7 +1,6 @@
-"""The reverse-time count models: table 3.3 of Pittarello (2024) again, and their speed.
+"""The reverse-time count models: table 3.3 of Pittarello (2024) again.
 
-python benchmarks/reverse_hazards.py accuracy [--portfolios 20] [--learners cox xgb nn]
-python benchmarks/reverse_hazards.py speed
+python -m benchmarks.accuracy.reverse_hazards [--portfolios 20] [--learners cox xgb nn]
 """
 
 import argparse
@@ -9,12 +8,11 @@ from collections import defaultdict
 from typing import get_args
 
 import numpy as np
-from common import generated_ledger, measured, peak_gigabytes, print_table
 
-from runoff.data_contracts.grid import QUARTER, Grid
+from benchmarks.common import generated_ledger, print_table
+from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Ledger, Snapshot
 from runoff.models.catalogue import Recipe, count_model
-from runoff.models.counts.reverse.sample import DAY, clocks
 from runoff.models.counts.square import Square
 from runoff.models.evaluation.count_errors import count_errors
 from runoff.models.evaluation.count_forecast import look_ahead
@@ -94,41 +92,9 @@ def accuracy(portfolios: int, learners: list[str]) -> None:
     print_table(["Scenario, model", "ARE_TOT by cell", "Thesis", *COLUMNS], rows)
 
 
-def fit_and_forecast(learner: str, snapshot: Snapshot) -> float:
-    with measured() as cost:
-        fit = count_model(f"reverse-{learner}").fit(Recipe(), snapshot, QUARTER)
-        look_ahead(fit, Recipe(), snapshot, QUARTER, Simulation())
-    return cost.cpu
-
-
-def speed(learners: list[str]) -> None:
-    small, rows = portfolio("alpha", None, 0)[0], {}
-    for learner in learners:
-        first = fit_and_forecast(learner, small)
-        rows[learner] = [first, fit_and_forecast(learner, small), peak_gigabytes()]
-    large = portfolio("alpha", 10 * delays.CLAIMS, 0)[0]
-    for learner, row in rows.items():
-        row += [(seconds := fit_and_forecast(learner, large)), seconds / row[1]]
-    header = ["Model", "First run, CPU s", "Again", "Peak GB so far", "10x the claims", "Ratio"]
-    print_table(header, [[name, *(f"{each:.2f}" for each in row)] for name, row in rows.items()])
-
-    from statsmodels.duration.hazard_regression import PHReg
-
-    age, delay = clocks(small.claims, DAY, small.as_of)
-    design = np.column_stack([small.covariates["claim_type"].to_numpy(), age / delays.DAYS])
-    times = {"endog": delays.DAYS - delay, "entry": delays.DAYS - age - 0.5}
-    with measured() as cost:
-        PHReg(exog=design, status=delay > 0, ties="efron", **times).fit()
-    print(f"PHReg's fit alone, with two linear terms: {cost.cpu:.1f} CPU s")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["accuracy", "speed"])
     parser.add_argument("--portfolios", type=int, default=20)
     parser.add_argument("--learners", nargs="+", default=["cox", "xgb", "nn"])
     options = parser.parse_args()
-    if options.what == "accuracy":
-        accuracy(options.portfolios, options.learners)
-    else:
-        speed(options.learners)
+    accuracy(options.portfolios, options.learners)

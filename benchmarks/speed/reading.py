@@ -1,6 +1,6 @@
 """Time reading and validating a ledger against a bare polars read of the same CSV files.
 
-    python benchmarks/reading.py [--transactions 5000000] [--order claim|date|random]
+    python -m benchmarks.speed.reading [--transactions 5000000] [--order claim|date|random]
 
 Each measurement runs in a process of its own, after its imports, and the least of several counts.
 """

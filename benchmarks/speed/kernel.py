@@ -3,10 +3,10 @@
 import argparse
 from datetime import date
 
-from common import measured, outside_ledger, peak_gigabytes, print_table
-from plain_hierarchical import PlainSimulator
 from scipy import stats
 
+from benchmarks.common import measured, outside_ledger, peak_gigabytes, print_table
+from benchmarks.speed.plain_hierarchical import PlainSimulator
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 

@@ -1,6 +1,6 @@
 """The claim-score model: known scores recovered, the size of its test, and its error.
 
-python benchmarks/score_studies.py recovery|size|accuracy [--portfolios N] [--claims N]
+python -m benchmarks.accuracy.claim_scores recovery|size|accuracy [--portfolios N] [--claims N]
 """
 
 import argparse
@@ -8,9 +8,9 @@ from dataclasses import replace
 from datetime import date
 
 import numpy as np
-from common import generated_ledger, measured, outside_ledger, print_table
 from scipy import stats
 
+from benchmarks.common import generated_ledger, measured, outside_ledger, print_table
 from runoff.data_contracts.grid import QUARTER
 from runoff.data_contracts.ledger import Ledger, Snapshot
 from runoff.models.catalogue import Recipe

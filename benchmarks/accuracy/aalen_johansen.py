@@ -1,7 +1,6 @@
-"""The Aalen-Johansen model: table G.3 of Pittarello (2024) again, and its speed.
+"""The Aalen-Johansen model: table G.3 of Pittarello (2024) again.
 
-python benchmarks/aalen_johansen.py accuracy [--portfolios 10] [--claims 30000]
-python benchmarks/aalen_johansen.py speed [--claims 30000]
+python -m benchmarks.accuracy.aalen_johansen [--portfolios 10] [--claims 30000]
 """
 
 import argparse
@@ -9,8 +8,8 @@ from collections import defaultdict
 from typing import get_args
 
 import numpy as np
-from common import generated_ledger, measured, peak_gigabytes, print_table
 
+from benchmarks.common import generated_ledger, print_table
 from runoff.data_contracts.ledger import Ledger, Snapshot
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.catalogue import Recipe
@@ -83,29 +82,9 @@ def accuracy(portfolios: int, claims: int) -> None:
     print_table(["Scenario, model", "EI", "Thesis", "Error of the reserve", "CRPS, relative"], rows)
 
 
-def speed(claims: int) -> None:
-    """The first, small run only loads the kernels."""
-    rows, totals = [], []
-    for size in (3000, claims, 10 * claims):
-        recipe, snapshot, _ = portfolio("baseline", size, 0)
-        with measured() as fitting:
-            model = fit(recipe.model_copy(update={"name": "aalen-johansen"}), snapshot)
-        with measured() as forecasting:
-            model.forecast(snapshot, Simulation())
-        totals.append(fitting.cpu + forecasting.cpu)
-        figures = fitting.cpu, forecasting.cpu, peak_gigabytes()
-        rows.append([f"{snapshot.claims.height:,}", *(f"{each:.1f}" for each in figures)])
-    print_table(["Claims", "Choice and fit, CPU s", "1,000 paths", "Peak GB"], rows[1:])
-    print(f"Ten times the claims cost {totals[2] / totals[1]:.1f} times the time.")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["accuracy", "speed"])
     parser.add_argument("--portfolios", type=int, default=10)
     parser.add_argument("--claims", type=int, default=30_000)
     options = parser.parse_args()
-    if options.what == "accuracy":
-        accuracy(options.portfolios, options.claims)
-    else:
-        speed(options.claims)
+    accuracy(options.portfolios, options.claims)

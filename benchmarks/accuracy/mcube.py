@@ -6,8 +6,8 @@ from collections import defaultdict
 from datetime import date
 
 import numpy as np
-from common import generated_ledger, outside_ledger, print_table
 
+from benchmarks.common import generated_ledger, outside_ledger, print_table
 from runoff.data_contracts.ledger import Ledger
 from runoff.models.catalogue import Recipe
 from runoff.models.evaluation.claims import ClaimScorer

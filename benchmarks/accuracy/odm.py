@@ -1,7 +1,7 @@
 """`odm` against what was later paid on the claims reported by each valuation date.
 
-Usage: python benchmarks/odm_accuracy.py [--learner xgboost] [--recipe reinsurance] [--as-published]
-       python benchmarks/odm_accuracy.py --loss-runs
+Usage: python -m benchmarks.accuracy.odm [--learner xgboost] [--recipe reinsurance] [--as-published]
+       python -m benchmarks.accuracy.odm --loss-runs
 """
 
 import argparse
@@ -9,8 +9,8 @@ from datetime import date
 
 import numpy as np
 import polars as pl
-from common import measured, outside_ledger, print_table
 
+from benchmarks.common import measured, outside_ledger, print_table
 from runoff.models.catalogue import Recipe
 from runoff.models.development.odm.options import Odm
 from runoff.models.forecast import Simulation

@@ -3,7 +3,7 @@
 The EM fit includes splitting the policies and linking the claims. statsmodels is handed its
 counts and design ready made, with a row per policy.
 
-Usage: python benchmarks/policy_em.py [POLICIES]
+Usage: python -m benchmarks.speed.policy_em [POLICIES]
 """
 
 import math
@@ -11,8 +11,8 @@ import sys
 
 import numpy as np
 import polars as pl
-from common import generated_ledger, measured, peak_gigabytes, print_table
 
+from benchmarks.common import generated_ledger, measured, peak_gigabytes, print_table
 from runoff.data_contracts.grid import YEAR
 from runoff.models.catalogue import Recipe
 from runoff.models.counts.policy_em.model import fit

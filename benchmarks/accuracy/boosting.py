@@ -6,9 +6,9 @@ from typing import get_args
 
 import numpy as np
 import polars as pl
-from common import generated_ledger, print_table
 from scipy import stats
 
+from benchmarks.common import generated_ledger, print_table
 from runoff.data_contracts.grid import YEAR
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit

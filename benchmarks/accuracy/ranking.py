@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from common import outside_ledger, print_table
 from scipy import stats
 
+from benchmarks.common import outside_ledger, print_table
 from runoff.models.catalogue import MODELS, Recipe
 from runoff.models.evaluation.outcome import Outcome
 from runoff.models.evaluation.results import Results

@@ -12,8 +12,8 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import generated_ledger, measured, print_table, run_watched
 
+from benchmarks.common import generated_ledger, measured, print_table, run_watched
 from runoff.data_contracts.grid import YEAR
 from runoff.models.catalogue import MODELS
 from runoff.models.features.panel import build_panel
@@ -28,7 +28,7 @@ RUNOFF = str(Path(sys.executable).with_name("runoff"))
 # A child process inherits its parent's peak memory, so the baselines go while that is small.
 PARTS = ("baselines", "sizes", "paths", "threads", "statsmodels", "start-up")
 # The scripts that hold the plain NumPy versions and the `chainladder` package to account.
-BASELINES = ("kernel.py", "triangles.py")
+BASELINES = ("benchmarks.speed.kernel", "benchmarks.speed.triangles")
 # The simulation machine leaves out the accidents that were reported before its ledger starts.
 ACCIDENTS_A_CLAIM = 1.19
 ROUNDS = 9
@@ -155,8 +155,7 @@ def main() -> None:
             "statsmodels": lambda: beside_statsmodels(middle),
             "start-up": lambda: start_up(scratch),
             "baselines": lambda: [
-                subprocess.run([sys.executable, Path(__file__).with_name(name)], check=True)
-                for name in BASELINES
+                subprocess.run([sys.executable, "-m", name], check=True) for name in BASELINES
             ],
         }
         for part in sorted(options.parts, key=PARTS.index):

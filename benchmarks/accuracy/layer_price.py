@@ -1,13 +1,13 @@
 """The price of 2.5 million in excess of 2.5 million, against the generating process's true cost.
 
-Usage: python benchmarks/layer_price.py [PORTFOLIOS]
+Usage: python -m benchmarks.accuracy.layer_price [PORTFOLIOS]
 """
 
 import sys
 
 import numpy as np
-from common import generated_ledger, print_table
 
+from benchmarks.common import generated_ledger, print_table
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 from runoff.models.portfolios import large_claims

@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import measured, outside_folder, run_watched
+from benchmarks.common import measured, outside_folder, run_watched
 
 RUNOFF = str(Path(sys.executable).with_name("runoff"))
 

@@ -3,10 +3,10 @@
 import argparse
 
 import numpy as np
-import plain_mcube
 import polars as pl
-from common import generated_ledger, measured, peak_gigabytes, print_table
 
+from benchmarks.common import generated_ledger, measured, peak_gigabytes, print_table
+from benchmarks.speed import plain_mcube
 from runoff.models.catalogue import Recipe
 from runoff.models.development.mcube.features.covariates import with_covariates
 from runoff.models.development.mcube.features.multistate import build_stays, present_rows

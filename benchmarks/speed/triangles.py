@@ -1,4 +1,4 @@
-"""Mack and the ODP bootstrap beside the chainladder package: python benchmarks/triangles.py
+"""Mack and the ODP bootstrap beside the chainladder package: python -m benchmarks.speed.triangles
 
 Each side starts from its own triangle in memory and ends with the reserve and its standard error.
 Times are the least CPU time of several runs, after one to warm up. The target is 3 times faster.
