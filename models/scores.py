@@ -82,7 +82,7 @@ def spearman(predicted: FloatArray, actual: FloatArray) -> float:
     """The correlation of ranks; undefined where either side is constant."""
     if len(actual) < 2 or np.ptp(predicted) == 0 or np.ptp(actual) == 0:
         return float("nan")
-    return float(np.corrcoef(stats.rankdata(predicted), stats.rankdata(actual))[0, 1])
+    return float(stats.spearmanr(actual, predicted).statistic)
 
 
 def point_scores(predicted: FloatArray, actual: FloatArray) -> dict[str, float]:

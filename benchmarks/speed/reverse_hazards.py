@@ -9,8 +9,8 @@ from benchmarks.common import measured, peak_gigabytes, print_table
 from runoff.data_contracts.grid import QUARTER
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.catalogue import Recipe, count_model
-from runoff.models.counts.reverse.sample import DAY, clocks
-from runoff.models.evaluation.count_forecast import look_ahead
+from runoff.models.counts.reverse.sample import DAY, ages_and_delays
+from runoff.models.evaluation.count_forecast import forecast_counts
 from runoff.models.forecast import Simulation
 from runoff.models.portfolios import delays
 
@@ -18,7 +18,7 @@ from runoff.models.portfolios import delays
 def fit_and_forecast(learner: str, snapshot: Snapshot) -> float:
     with measured() as cost:
         fit = count_model(f"reverse-{learner}").fit(Recipe(), snapshot, QUARTER)
-        look_ahead(fit, Recipe(), snapshot, QUARTER, Simulation())
+        forecast_counts(fit, Recipe(), snapshot, QUARTER, Simulation())
     return cost.cpu
 
 
@@ -35,7 +35,7 @@ def speed(learners: list[str]) -> None:
 
     from statsmodels.duration.hazard_regression import PHReg
 
-    age, delay = clocks(small.claims, DAY, small.as_of)
+    age, delay = ages_and_delays(small.claims, DAY, small.as_of)
     design = np.column_stack([small.covariates["claim_type"].to_numpy(), age / delays.DAYS])
     times = {"endog": delays.DAYS - delay, "entry": delays.DAYS - age - 0.5}
     with measured() as cost:

@@ -1,14 +1,28 @@
-"""From a triangle of unreported counts to kinds of claim, by claims once reported as late."""
+"""Unreported claims, modelled on donors: reported claims that had the same reporting delay."""
 
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.grid import Dates, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.unreported import Unreported
 
 FEWEST_DONORS, MOST_DONORS, DONORS_A_CLAIM = 100, 1500, 5
+
+
+def claim_periods(snapshot: Snapshot, grid: Grid) -> tuple[IntArray, IntArray]:
+    """Each claim's accident period (0 is the latest), and its reporting delay in periods."""
+    accident = grid.period_of(snapshot.as_of, snapshot.claims["accident_date"].to_numpy())
+    report = grid.period_of(snapshot.as_of, snapshot.claims["report_date"].to_numpy())
+    return accident, report - accident
+
+
+def redated(snapshot: Snapshot, donor: IntArray, accident: Dates, report: Dates) -> pl.DataFrame:
+    """Claims with the segments and limits of these rows of the snapshot, and with new dates."""
+    return snapshot.claims[donor].select(
+        accident_date=accident, report_date=report, segment="segment", limit="limit"
+    )
 
 
 def like_late_reports(
@@ -23,8 +37,7 @@ def like_late_reports(
     """
     as_of, claims = snapshot.as_of, snapshot.claims
     accident, report = claims["accident_date"].to_numpy(), claims["report_date"].to_numpy()
-    origin = grid.period_of(as_of, accident)
-    delay = grid.period_of(as_of, report) - origin
+    origin, delay = claim_periods(snapshot, grid)
     segment = claims["segment"].rank("dense").to_numpy().astype(np.int64) - 1
     shares = _segment_shares(-origin, segment, len(expected))
     # Rows follow the ids, which often follow time, so ties are broken by a fixed shuffle.
@@ -39,27 +52,26 @@ def like_late_reports(
     weights = [np.zeros(0)]
     for row, age in np.argwhere((expected > 0) & bool(donors_of)):
         wanted = np.clip(DONORS_A_CLAIM * expected[row, age], FEWEST_DONORS, MOST_DONORS)
-        own = donors_of[min(donors_of, key=lambda seen: abs(seen - age))][: int(wanted)]
-        mix = shares[len(expected) - 1 - row, segment[own]] / shares[-origin[own], segment[own]]
-        donors.append(own)
-        groups.append(np.full(len(own), row))
-        ages.append(np.full(len(own), age))
+        cell_donors = donors_of[min(donors_of, key=lambda seen: abs(seen - age))][: int(wanted)]
+        mix = (
+            shares[len(expected) - 1 - row, segment[cell_donors]]
+            / shares[-origin[cell_donors], segment[cell_donors]]
+        )
+        donors.append(cell_donors)
+        groups.append(np.full(len(cell_donors), row))
+        ages.append(np.full(len(cell_donors), age))
         weights.append(mix * expected[row, age] / mix.sum())
     donor, group = np.concatenate(donors), np.concatenate(groups)
     period = group + 1 - len(expected)
 
-    def moved(dates: np.ndarray, to: IntArray) -> pl.Series:
+    def moved(dates: Dates, to: IntArray) -> Dates:
         """The same place in another period."""
         start, end = grid.ends(as_of, to - 1), grid.ends(as_of, to)
         days = np.rint(grid.share_left(as_of, dates) * (end - start).astype(np.int64))
-        return pl.Series(end + 1 - np.maximum(days, 1).astype(np.int64))
+        return end + 1 - np.maximum(days, 1).astype(np.int64)
 
-    kinds = claims[donor].select(
-        accident_date=moved(accident[donor], period),
-        report_date=moved(report[donor], period + np.concatenate(ages)),
-        segment="segment",
-        limit="limit",
-    )
+    reported = moved(report[donor], period + np.concatenate(ages))
+    kinds = redated(snapshot, donor, moved(accident[donor], period), reported)
     covariates = snapshot.covariates[donor] if snapshot.covariates.width else pl.DataFrame()
     return Unreported(kinds, covariates, group, np.concatenate(weights), counts)
 

@@ -14,25 +14,25 @@ MOST_LINES, LONGEST_LABEL = 6, 24
 
 def factor_exhibit(square: Square) -> Exhibit:
     """The first factors by accident period, and the latest accident period's pattern."""
-    shown = [k for k in range(len(square.groups)) if square.cells[k].any()][:MOST_LINES]
-    names = {k: square.groups[k] for k in shown}
+    plotted = [k for k in range(len(square.groups)) if square.cells[k].any()][:MOST_LINES]
+    names = {k: square.groups[k] for k in plotted}
     key = None
     if any(len(name) > LONGEST_LABEL for name in names.values()):
         key = pl.DataFrame(
-            {"line": list(ascii_uppercase[: len(shown)]), "claims": [*names.values()]}
+            {"line": list(ascii_uppercase[: len(plotted)]), "claims": [*names.values()]}
         )
-        names = dict(zip(shown, key["line"], strict=True))
+        names = dict(zip(plotted, key["line"], strict=True))
     ratios, ages = factors(square.cells), square.cells.shape[2]
     plots = [
         Plot(
             f"Factor into development period {age + 1}",
             f"Accident period ({square.grid})",
             "Factor",
-            tuple(Series(names[k], square.origin_ends, ratios[k, :, age]) for k in shown),
+            tuple(Series(names[k], square.origin_ends, ratios[k, :, age]) for k in plotted),
         )
         for age in range(1, min(ages, 3))
     ]
-    latest = {names[k]: square.cells[k, -1] for k in shown if square.cells[k, -1].any()}
+    latest = {names[k]: square.cells[k, -1] for k in plotted if square.cells[k, -1].any()}
     patterns = (
         Series(name, np.arange(1, ages + 1), 100 * row.cumsum() / row.sum())
         for name, row in latest.items()

@@ -14,10 +14,9 @@ from scipy import optimize, special
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, sums_by
 from runoff.models.learners.binning import Binning
 from runoff.models.learners.boosting import Booster, HeldOut, fit_booster
-from runoff.models.learners.cells import collapse
 from runoff.models.learners.glm import Effects
 from runoff.models.learners.options import Boosting
-from runoff.models.learners.scoring import Design, Slope, Term, maximise
+from runoff.models.learners.scoring import Slope, Term, collapsed_design, maximise
 
 LEAST_POWER, MOST_POWER = 0.05, 1.0
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
@@ -53,7 +52,7 @@ class Gamma(_Rows):
     dispersion: FloatArray
 
     def start(self) -> float:
-        """A predictor that suits all rows."""
+        """A first guess at the intercept."""
         return float(np.log(np.average(self.outcome, weights=1 / self.dispersion)))
 
     def loss(self, predictor: FloatArray) -> FloatArray:
@@ -74,14 +73,14 @@ class TruncatedGaussian(_Rows):
     """A Gaussian that is seen only above `lower`, which may be minus infinity.
 
     The predictor and `dispersion` are its mean and its variance before truncation. The outcome and
-    the bound are already transformed, by `box_cox` or the logit.
+    the bound are already transformed, by Box-Cox or the logit.
     """
 
     dispersion: FloatArray
     lower: FloatArray
 
     def start(self) -> float:
-        """A predictor that suits all rows."""
+        """A first guess at the intercept."""
         return float(np.average(self.outcome, weights=1 / self.dispersion))
 
     def loss(self, predictor: FloatArray) -> FloatArray:
@@ -118,11 +117,6 @@ class TruncatedGaussian(_Rows):
 Rows = Bernoulli | Gamma | TruncatedGaussian
 
 
-def box_cox(amount: FloatArray, power: float) -> FloatArray:
-    """The amount to this power, moved and scaled to read like a logarithm whatever the power."""
-    return special.boxcox(amount, power)
-
-
 def fit_power(amount: FloatArray, lower: FloatArray) -> float:
     """The power of greatest likelihood, under a constant mean and variance (equation 4.3)."""
     typical = np.exp(np.log(amount).mean())
@@ -132,7 +126,9 @@ def fit_power(amount: FloatArray, lower: FloatArray) -> float:
     def loss(values: FloatArray) -> float:
         mean, log_variance, power = values
         variance = np.full(1, np.exp(log_variance))
-        rows = TruncatedGaussian(box_cox(amount, power), variance, box_cox(lower, power))
+        rows = TruncatedGaussian(
+            special.boxcox(amount, power), variance, special.boxcox(lower, power)
+        )
         return float(rows.loss(np.full(1, mean)).mean())
 
     start = (0.0, np.clip(np.log(np.log(amount).var() + 1e-9), -10, 5), 0.2)
@@ -149,10 +145,9 @@ def fit_rows(
     shrinkage: bool = True,
 ) -> tuple[Effects, FloatArray]:
     """A GLM of these rows, with the penalties of `fit_glm`, and each row's predictor."""
-    used = {name: binnings[name] for term in terms for name in term}
-    cells = collapse([levels[name] for name in used], rows.outcome, 1 / rows.dispersion)
-    of_cells = {name: levels[name][cells.row] for name in used}
-    design = Design.of(terms, used, of_cells, len(cells.row), shrinkage=shrinkage)
+    design, cells = collapsed_design(
+        terms, binnings, levels, rows.outcome, 1 / rows.dispersion, shrinkage=shrinkage
+    )
 
     def likelihood(predictor: FloatArray, _parameters: float) -> Slope:
         information, score = rows.information_and_score(predictor[cells.of_row])
@@ -165,7 +160,7 @@ def fit_rows(
     best = maximise(design, likelihood, design.start(rows.start()))
     effects = Effects(
         terms=tuple(terms),
-        binnings=used,
+        binnings=design.binnings,
         coefficients=best.coefficients,
         covariance_root=best.covariance_root(likelihood(best.predictor, 0).information),
         effective_parameters=best.parameters,
@@ -182,24 +177,30 @@ def boost_rows(
     is_held: BoolArray,
     settings: Boosting,
 ) -> Booster:
-    """Trees to add to the predictors `start`. The held rows choose their number, then join in."""
+    """Trees to add to the predictors `start`. Held-out rows set how many; all rows fit them."""
     # In rows of average information, which is how the settings count the size of a leaf.
     unit = float(rows.information_and_score(start)[0].mean())
 
-    def grow(chosen: IntArray, most: Boosting, held_out: HeldOut | None) -> Booster:
-        own = rows.take(chosen)
+    def grow(chosen: IntArray, limits: Boosting, held_out: HeldOut | None) -> Booster:
+        training = rows.take(chosen)
 
         def derivatives(margin: FloatArray) -> tuple[FloatArray, FloatArray]:
-            information, score = own.information_and_score(start[chosen] + margin)
+            information, score = training.information_and_score(start[chosen] + margin)
             return -score / unit, information / unit
 
         return fit_booster(
-            derivatives, features[chosen], settings=most, categorical=categorical, held_out=held_out
+            derivatives,
+            features[chosen],
+            settings=limits,
+            categorical=categorical,
+            held_out=held_out,
         )
 
     if 0 < is_held.sum() < len(is_held):
         held = rows.take(np.flatnonzero(is_held))
-        watch = HeldOut(features[is_held], lambda margin: held.loss(start[is_held] + margin).sum())
-        trees = grow(np.flatnonzero(~is_held), settings, watch).trees
+        validation = HeldOut(
+            features[is_held], lambda margin: held.loss(start[is_held] + margin).sum()
+        )
+        trees = grow(np.flatnonzero(~is_held), settings, validation).trees
         settings = settings.model_copy(update={"trees": trees})
     return grow(np.arange(len(features)), settings, None)

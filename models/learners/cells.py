@@ -63,12 +63,12 @@ def normal_equations(
     """X' diag(weight) X, and X' response."""
     upper, right = np.zeros((size, size)), np.zeros(size)
     for cell in range(len(columns)):
-        own = weight[cell]
+        cell_weight = weight[cell]
         for first in range(columns.shape[1]):
             column = columns[cell, first]
             right[column] += response[cell]
             for second in range(first, columns.shape[1]):
-                upper[column, columns[cell, second]] += own
+                upper[column, columns[cell, second]] += cell_weight
     for row in range(size):
         for other in range(row):
             upper[row, other] = upper[other, row]

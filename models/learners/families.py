@@ -47,8 +47,8 @@ class Family(ABC):
             below, at, above = (
                 self.log_likelihood(predictor, shape * math.exp(step)) for step in (-STEP, 0, STEP)
             )
-            rise, bend = (above - below) / (2 * STEP), (2 * at - above - below) / STEP**2
-            move = rise / max(bend, abs(rise), 1e-12)
+            slope, curvature = (above - below) / (2 * STEP), (2 * at - above - below) / STEP**2
+            move = slope / max(curvature, abs(slope), 1e-12)
             before, shape = shape, float(np.clip(shape * math.exp(move), *self.shape_bounds))
             if abs(math.log(shape / before)) < 0.02:
                 break
@@ -74,11 +74,11 @@ class Counts(Family):
     @classmethod
     def of(cls, name: str, counts: IntArray, exposure: FloatArray) -> Self:
         """The Poisson, or else the negative binomial."""
-        spread = name != "poisson"
+        is_overdispersed = name != "poisson"
         return cls(
             name=name,
-            shape=0.5 * spread,
-            fits_shape=spread,
+            shape=0.5 * is_overdispersed,
+            fits_shape=is_overdispersed,
             counts=counts.astype(np.int64),
             exposure=exposure,
         )

@@ -13,12 +13,12 @@ from scipy import special
 from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Learned
 from runoff.models.learners.binning import Binning
-from runoff.models.learners.cells import Cells, collapse, predictor_variance
+from runoff.models.learners.cells import Cells, predictor_variance
 from runoff.models.learners.options import Link
 from runoff.models.learners.scoring import (
-    Design,
     Slope,
     Term,
+    collapsed_design,
     design_columns,
     maximise,
     term_offsets,
@@ -49,6 +49,10 @@ class Effects(Learned):
     def columns(self, levels: Mapping[str, IntArray], rows: int) -> IntArray:
         """The coefficients that apply to each row."""
         return design_columns(self.terms, self.binnings, levels, rows)
+
+    def predictor(self, levels: Mapping[str, IntArray], rows: int) -> FloatArray:
+        """The linear predictor of each row, at the estimate."""
+        return self.coefficients[self.columns(levels, rows)].sum(axis=1)
 
     def draws(self, count: int, rng: np.random.Generator) -> FloatArray:
         """Coefficients from their approximate posterior, in mirrored pairs: count by size."""
@@ -109,14 +113,11 @@ def fit_glm(
     to their mean and ordered ones to their neighbours. Each precision maximises the approximate
     marginal likelihood (MacKay 1992), except for the terms in `free`.
 
-    Weights say what matters, not how often it was seen: their scale has no effect, and the
+    Weights are importance weights, not frequencies: their scale has no effect, and the
     covariance is a sandwich, so unequal weights can only widen it.
     """
-    used = {name: binnings[name] for term in terms for name in term}
     weight = weight * weight.sum() / (weight**2).sum()
-    cells = collapse([levels[name] for name in used], outcome, weight)
-    of_cells = {name: levels[name][cells.row] for name in used}
-    design = Design.of(terms, used, of_cells, len(cells.row), free=free, shrinkage=shrinkage)
+    design, cells = collapsed_design(terms, binnings, levels, outcome, weight, free, shrinkage)
 
     def likelihood(predictor: FloatArray, parameters: float) -> Slope:
         dispersion = _dispersion(link, cells, predictor, parameters)
@@ -137,7 +138,7 @@ def fit_glm(
     glm = Glm(
         link="log" if link == "poisson" else link,
         terms=tuple(terms),
-        binnings=used,
+        binnings=design.binnings,
         coefficients=best.coefficients,
         covariance_root=root,
         dispersion=best.dispersion,
@@ -145,7 +146,7 @@ def fit_glm(
         converged=best.converged,
     )
     fitted = inverse_link(link, predictor)
-    return GlmFit(glm, fitted[cells.of_row], _mean_over(link, predictor, spread)[cells.of_row])
+    return GlmFit(glm, fitted[cells.of_row], _normal_mean(link, predictor, spread)[cells.of_row])
 
 
 def binomial_slope(
@@ -206,7 +207,7 @@ def _dispersion(link: Loss, cells: Cells, predictor: FloatArray, parameters: flo
     return float((squares + PRIOR_OBSERVATIONS) / (freedom + PRIOR_OBSERVATIONS))
 
 
-def _mean_over(link: Loss, predictor: FloatArray, spread: FloatArray) -> FloatArray:
+def _normal_mean(link: Loss, predictor: FloatArray, spread: FloatArray) -> FloatArray:
     """The mean when the predictor is normal with this standard deviation."""
     if link in ("log", "poisson"):
         return np.exp(np.minimum(predictor + spread**2 / 2, 700))

@@ -36,14 +36,18 @@ def observed_names(binning: Binning, values: pl.Series) -> tuple[str, ...]:
     numbers = values.cast(pl.Float64, strict=False).to_numpy()
     levels, names = binning.levels(numbers), []
     for level in range(binning.size):
-        own = numbers[(levels == level) & ~np.isnan(numbers)]
-        ends = dict.fromkeys(f"{end:.10g}" for end in (own.min(), own.max())) if own.size else ()
+        inside = numbers[(levels == level) & ~np.isnan(numbers)]
+        ends = (
+            dict.fromkeys(f"{end:.10g}" for end in (inside.min(), inside.max()))
+            if inside.size
+            else ()
+        )
         names.append(" to ".join(ends) or "(empty)")
     return tuple(names)
 
 
-def _rounded(value: float, further: int) -> str:
-    """To three significant digits, or to a whole number, and `further` digits beyond."""
-    digits = max(2 - math.floor(math.log10(abs(value) or 1)), 0) + further
+def _rounded(value: float, extra: int) -> str:
+    """To three significant digits, or to a whole number, and `extra` digits beyond."""
+    digits = max(2 - math.floor(math.log10(abs(value) or 1)), 0) + extra
     text = f"{value:,.{digits}f}"
     return text.rstrip("0").rstrip(".") if digits else text

@@ -30,6 +30,6 @@ def credible_means(
     terms = [(name,) for name in binnings if np.ptp(levels[name])]
     fit = fit_glm("log", terms, binnings, levels, np.maximum(cost, 0), weight)
     glm, scale = fit.glm, total / float(weight @ fit.fitted)
-    return lambda own, rows: (
-        scale * np.exp(linear_predictor(glm.columns(own, rows), glm.coefficients))
+    return lambda new_levels, rows: (
+        scale * np.exp(linear_predictor(glm.columns(new_levels, rows), glm.coefficients))
     )

@@ -14,8 +14,9 @@ from scipy import linalg, sparse
 from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Learned
 from runoff.models.learners.binning import Binning
-from runoff.models.learners.cells import collapse, normal_equations
-from runoff.models.learners.scoring import Design, invert, term_offsets
+from runoff.models.learners.cells import normal_equations
+from runoff.models.learners.matrices import invert, sparse_rows
+from runoff.models.learners.scoring import Design, collapsed_design, term_offsets
 
 MOST_STEPS = 40
 TOLERANCE = 0.01
@@ -79,9 +80,8 @@ def fit_multinomial(
         basis = np.eye(len(classes), max(len(classes) - 1, 1), k=-1)
     used = dict(binnings) if len(classes) > 1 else {}
     ones = np.ones(len(code))
-    cells = collapse([levels[name] for name in used], ones, ones)
-    of_cell, terms = {name: levels[name][cells.row] for name in used}, [(name,) for name in used]
-    single = Design.of(terms, used, of_cell, len(cells.row), shrinkage=shrinkage)
+    terms = [(name,) for name in used]
+    single, cells = collapsed_design(terms, used, levels, ones, ones, shrinkage=shrinkage)
     table = _Table.of(single, cells.of_row, code, basis)
     prior = _stacked(single, len(classes), basis.shape[1])
     precisions = prior.precisions
@@ -137,7 +137,7 @@ def _stacked(single: Design, classes: int, rank: int) -> Design:
         single,
         size=classes + single.size * rank,
         blocks=[slice(at + each.start, at + each.stop) for at in starts for each in single.blocks],
-        shapes=single.shapes * rank,
+        smoothers=single.smoothers * rank,
         is_learned=np.tile(single.is_learned, rank),
         precisions=np.tile(single.precisions, rank),
     )
@@ -155,11 +155,7 @@ class _Table:
     @classmethod
     def of(cls, single: Design, cell: IntArray, code: IntArray, basis: FloatArray) -> "_Table":
         columns = np.ascontiguousarray(single.columns[:, 1:])
-        cells, terms = columns.shape
-        indicators = sparse.csr_array(
-            (np.ones(columns.size), columns.ravel(), np.arange(cells + 1) * terms),
-            shape=(cells, single.size),
-        )
+        cells, indicators = len(columns), sparse_rows(columns, np.ones(columns.shape), single.size)
         counts = np.bincount(code * cells + cell, minlength=len(basis) * cells)
         return cls(columns, indicators, counts.reshape(-1, cells).astype(np.float64), basis)
 
@@ -171,13 +167,10 @@ class _Table:
         classes = len(self.basis)
         return parameters[:classes], parameters[classes:].reshape(-1, self.width).T
 
-    def margins(self, parameters: FloatArray) -> FloatArray:
-        intercept, effects = self.unpack(parameters)
-        return intercept[:, None] + self.basis @ (self.indicators @ effects).T
-
     def evaluate(self, parameters: FloatArray) -> tuple[float, FloatArray]:
         """Minus the log-likelihood, and the probabilities."""
-        margins = self.margins(parameters)
+        intercept, effects = self.unpack(parameters)
+        margins = intercept[:, None] + self.basis @ (self.indicators @ effects).T
         margins -= margins.max(axis=0)
         odds = np.exp(margins)
         total = odds.sum(axis=0)

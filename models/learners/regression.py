@@ -5,14 +5,14 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
 
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.learners.binning import Binning
-from runoff.models.learners.cells import collapse, predictor_variance
+from runoff.models.learners.cells import predictor_variance
 from runoff.models.learners.families import Family
 from runoff.models.learners.glm import Glm
-from runoff.models.learners.scoring import Design, Optimum, Slope, maximise
+from runoff.models.learners.matrices import symmetric_root
+from runoff.models.learners.scoring import Design, Optimum, Slope, collapsed_design, maximise
 
 # It only keeps the linear covariate's coefficient finite.
 LINEAR_PRECISION = 0.05
@@ -22,7 +22,6 @@ LINEAR_PRECISION = 0.05
 class RowDesign(Design):
     """Rows that each lie in a cell. The coefficient of `linear`, if given, comes last."""
 
-    binnings: Mapping[str, Binning]
     cell: IntArray
     linear: FloatArray | None = None
 
@@ -35,15 +34,10 @@ class RowDesign(Design):
         free: Collection[str] = (),
     ) -> "RowDesign":
         """A main effect for each binning. Those not in `free` get the credibility they earn."""
-        cells = collapse([levels[name] for name in binnings], np.zeros(rows), np.ones(rows))
-        design = Design.of(
-            [(name,) for name in binnings],
-            binnings,
-            {name: levels[name][cells.row] for name in binnings},
-            len(cells.row),
-            free=[(name,) for name in free],
-        )
-        return cls(**vars(design), binnings=binnings, cell=cells.of_row)
+        terms, free_terms = [(name,) for name in binnings], [(name,) for name in free]
+        ones = np.ones(rows)
+        design, cells = collapsed_design(terms, binnings, levels, ones, ones, free_terms)
+        return cls(**vars(design), cell=cells.of_row)
 
     def with_linear(self, values: FloatArray) -> "RowDesign":
         """The design with this as its linear covariate."""
@@ -52,12 +46,6 @@ class RowDesign(Design):
     def predictor(self, coefficients: FloatArray) -> FloatArray:
         levels = super().predictor(coefficients)[self.cell]
         return levels if self.linear is None else levels + coefficients[-1] * self.linear
-
-    def indicators(self) -> sparse.csr_array:
-        """The design of the cells, as a matrix."""
-        cells, terms = self.columns.shape
-        entries = np.ones(cells * terms), self.columns.ravel(), np.arange(cells + 1) * terms
-        return sparse.csr_array(entries, shape=(cells, self.size))
 
     def sums(self, values: FloatArray) -> FloatArray:
         """The sum of the values in each level."""
@@ -124,13 +112,9 @@ class Estimate:
     @property
     def penalised(self) -> float:
         """The objective: the log-likelihood, less the penalty on the effects."""
-        coefficients, penalty = self.optimum.coefficients, self.penalty
+        coefficients = self.optimum.coefficients
+        penalty = self.design.penalty(self.optimum.precisions)
         return self.log_likelihood - float(coefficients @ penalty @ coefficients) / 2
-
-    @property
-    def penalty(self) -> FloatArray:
-        """The precision of the coefficients' prior."""
-        return self.design.penalty(self.optimum.precisions)
 
     @property
     def parameters(self) -> float:
@@ -139,12 +123,9 @@ class Estimate:
 
     def with_linear(self, values: FloatArray) -> "Estimate":
         """A fit with this linear covariate, under the same prior, so that the two are nested."""
-        design = replace(
-            self.design.with_linear(values),
-            is_learned=np.zeros_like(self.design.is_learned),
-            precisions=self.optimum.precisions,
-        )
-        return estimate(self.family, design, _padded(self.optimum.coefficients, design.size))
+        design = self.design.with_linear(values).with_precisions(self.optimum.precisions)
+        start = np.pad(self.optimum.coefficients, (0, design.size - self.design.size))
+        return estimate(self.family, design, start)
 
     def regression(self, weight: FloatArray, inflation: float = 1.0) -> Regression:
         """What is kept of the fit. `weight` says which rows are typical.
@@ -153,14 +134,12 @@ class Estimate:
         """
         optimum = self.optimum
         covariance = inflation * (optimum.inverse + optimum.inverse.T) / 2
-        values, vectors = linalg.eigh(covariance)
         return Regression(
             link="log",
-            terms=tuple((name,) for name in self.design.binnings),
-            binnings=dict(self.design.binnings),
+            terms=self.design.terms,
+            binnings=self.design.binnings,
             coefficients=optimum.coefficients,
-            # The symmetric root: unlike the vectors alone, it does not jump with a rounding error.
-            covariance_root=vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T,
+            covariance_root=symmetric_root(covariance),
             dispersion=self.family.shape,
             effective_parameters=self.parameters,
             converged=optimum.converged,
@@ -178,18 +157,14 @@ def estimate(family: Family, design: RowDesign, start: FloatArray | None = None)
 
     def likelihood(predictor: FloatArray, parameters: float) -> Slope:
         nonlocal current
-        own = current = current.refitted(predictor, parameters)
+        refitted = current = current.refitted(predictor, parameters)
 
         def loss(moved: FloatArray) -> float:
-            value = -own.log_likelihood(moved, own.shape)
+            value = -refitted.log_likelihood(moved, refitted.shape)
             return math.inf if math.isnan(value) else value
 
-        return Slope(*own.slopes(predictor), loss, own.shape)
+        return Slope(*refitted.slopes(predictor), loss, refitted.shape)
 
     best = maximise(design, likelihood, design.start(family.start()) if start is None else start)
     value = current.log_likelihood(best.predictor, current.likeliest_shape(best.predictor))
     return Estimate(current, design, best, float(value))
-
-
-def _padded(coefficients: FloatArray, size: int) -> FloatArray:
-    return np.pad(coefficients, (0, size - len(coefficients)))

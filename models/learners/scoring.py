@@ -5,15 +5,16 @@ steps are written here.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
 from runoff.models.learners.binning import Binning, Ranges
-from runoff.models.learners.cells import linear_predictor, normal_equations
+from runoff.models.learners.cells import Cells, collapse, linear_predictor, normal_equations
+from runoff.models.learners.matrices import cholesky_root, invert, sparse_rows
 
 Term = tuple[str, ...]
 
@@ -27,12 +28,18 @@ PRIOR_EFFECTS, PRIOR_SPREAD = 0.5, 0.03
 
 @dataclass(frozen=True)
 class Design:
-    """An intercept and terms over some cells, with a prior on each term's effects."""
+    """An intercept and terms over some cells, with a normal prior on each term's effects.
 
+    A term's coefficients are its slice in `blocks`. Their prior precision matrix is the term's
+    entry in `precisions` times its matrix in `smoothers`.
+    """
+
+    terms: tuple[Term, ...]
+    binnings: dict[str, Binning]
     columns: IntArray
     size: int
     blocks: list[slice]
-    shapes: list[FloatArray]
+    smoothers: list[FloatArray]
     is_learned: BoolArray
     precisions: FloatArray
 
@@ -53,13 +60,23 @@ class Design:
         # Without shrinkage, just enough to outweigh the rounding in sums over so many cells.
         faint = 1e-5 * max(cells / 10_000, 1)
         return cls(
+            terms=tuple(terms),
+            binnings={name: binnings[name] for term in terms for name in term},
             columns=design_columns(terms, binnings, levels, cells),
             size=int(offsets[-1]),
             blocks=[slice(*offsets[k : k + 2]) for k in range(len(terms))],
-            shapes=[_joint_smoother([binnings[name] for name in term]) for term in terms],
+            smoothers=[_joint_smoother([binnings[name] for name in term]) for term in terms],
             is_learned=is_learned,
             precisions=np.where(is_learned, 10.0, FREE_PRECISION if shrinkage else faint),
         )
+
+    def with_precisions(self, precisions: FloatArray) -> Self:
+        """The design with these precisions, held fixed."""
+        return replace(self, precisions=precisions, is_learned=np.zeros_like(self.is_learned))
+
+    def indicators(self) -> sparse.csr_array:
+        """X, with a row for each cell."""
+        return sparse_rows(self.columns, np.ones(self.columns.shape), self.size)
 
     def start(self, intercept: float) -> FloatArray:
         """Coefficients with no effects."""
@@ -77,8 +94,8 @@ class Design:
         """The precision matrix of the coefficients' prior."""
         matrix = np.zeros((self.size, self.size))
         matrix[0, 0] = 1e-8
-        for block, shape, precision in zip(self.blocks, self.shapes, precisions, strict=True):
-            matrix[block, block] = precision * shape
+        for block, smoother, precision in zip(self.blocks, self.smoothers, precisions, strict=True):
+            matrix[block, block] = precision * smoother
         return matrix
 
     def learn(self, matrix: FloatArray, right: FloatArray, precisions: FloatArray) -> FloatArray:
@@ -88,11 +105,30 @@ class Design:
             effects = inverse @ right
             precisions = precisions.copy()
             for term in np.flatnonzero(self.is_learned):
-                block, shape = self.blocks[term], self.shapes[term]
-                used = len(shape) - precisions[term] * (inverse[block, block] * shape).sum()
-                spread = effects[block] @ shape @ effects[block] + PRIOR_EFFECTS * PRIOR_SPREAD**2
-                precisions[term] = max((used + PRIOR_EFFECTS) / spread, FREE_PRECISION)
+                block, smoother = self.blocks[term], self.smoothers[term]
+                shrunk = precisions[term] * (inverse[block, block] * smoother).sum()
+                spread = effects[block] @ smoother @ effects[block]
+                spread += PRIOR_EFFECTS * PRIOR_SPREAD**2
+                freedom = len(smoother) - shrunk
+                precisions[term] = max((freedom + PRIOR_EFFECTS) / spread, FREE_PRECISION)
         return precisions
+
+
+def collapsed_design(
+    terms: Sequence[Term],
+    binnings: Mapping[str, Binning],
+    levels: Mapping[str, IntArray],
+    outcome: FloatArray,
+    weight: FloatArray,
+    free: Collection[Term] = (),
+    shrinkage: bool = True,
+) -> tuple[Design, Cells]:
+    """Merge the rows that agree on every covariate of the terms: the design, and its cells."""
+    names = dict.fromkeys(name for term in terms for name in term)
+    cells = collapse([levels[name] for name in names], outcome, weight)
+    cell_levels = {name: levels[name][cells.row] for name in names}
+    design = Design.of(terms, binnings, cell_levels, len(cells.row), free=free, shrinkage=shrinkage)
+    return design, cells
 
 
 @dataclass(frozen=True)
@@ -129,13 +165,13 @@ class Optimum:
         """A square root of the sandwich covariance, from the variance of each cell's score."""
         design = self.design
         meat = design.equations(score_variance, score_variance)[0]
-        return self.inverse @ _root(meat + design.penalty(self.precisions)).T
+        return self.inverse @ cholesky_root(meat + design.penalty(self.precisions)).T
 
 
 def maximise(
     design: Design, likelihood: Likelihood, coefficients: FloatArray, steps: int = MOST_STEPS
 ) -> Optimum:
-    """Climb the penalised log-likelihood from these coefficients, and learn the precisions."""
+    """Maximise the penalised log-likelihood from these coefficients, and learn the precisions."""
     predictor, precisions = design.predictor(coefficients), design.precisions
     effective, converged = 1.0, False
     for step in range(steps):
@@ -181,18 +217,18 @@ def _step_length(
 
 
 def _joint_smoother(binnings: Sequence[Binning]) -> FloatArray:
-    shape = _smoother(binnings[0])
-    return np.kron(shape, _joint_smoother(binnings[1:])) if binnings[1:] else shape
+    smoother = _smoother(binnings[0])
+    return np.kron(smoother, _joint_smoother(binnings[1:])) if binnings[1:] else smoother
 
 
 def _smoother(binning: Binning) -> FloatArray:
     """S for one covariate. Its part along the constant is absorbed by the intercept."""
-    shape = np.eye(binning.size)
+    smoother = np.eye(binning.size)
     if isinstance(binning, Ranges):
         ordered = len(binning.edges) + 1
         steps = np.diff(np.eye(ordered), axis=0)
-        shape[:ordered, :ordered] = steps.T @ steps + 1 / ordered
-    return shape
+        smoother[:ordered, :ordered] = steps.T @ steps + 1 / ordered
+    return smoother
 
 
 def term_offsets(terms: Sequence[Term], binnings: Mapping[str, Binning]) -> IntArray:
@@ -215,22 +251,3 @@ def design_columns(
             level = level * binnings[name].size + levels[name]
         columns[:, number + 1] = level + offset
     return columns
-
-
-def _root(matrix: FloatArray) -> FloatArray:
-    """The upper Cholesky factor.
-
-    Terms overlap, so only the penalty makes the matrix definite. In sums over a million rows the
-    rounding can outweigh it, and the diagonal is then raised as little as will do.
-    """
-    diagonal = np.diag(np.diag(matrix))
-    for share in (1e-12, 1e-11, 1e-10, 1e-9):
-        with suppress(linalg.LinAlgError):
-            return linalg.cholesky(matrix + share * diagonal, check_finite=False)
-    return linalg.cholesky(matrix + 1e-8 * diagonal, check_finite=False)
-
-
-def invert(matrix: FloatArray) -> FloatArray:
-    """The inverse of a positive definite matrix."""
-    upper = linalg.lapack.dpotri(_root(matrix), overwrite_c=True)[0]
-    return upper + np.triu(upper, 1).T

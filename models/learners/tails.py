@@ -14,7 +14,8 @@ FEWEST_IN_TAIL = 15
 SHARE_OF_COUNT, SHARE_OF_AMOUNT = 0.1, 0.25
 MOST_GAPS = 20_000
 LEAST_SHAPE = -0.4
-LEDGERS_TO_THE_LARGEST = 1000
+# The largest amount simulated is one that would be seen once in this many ledgers.
+CEILING_RETURN_PERIOD = 1000
 
 
 class Tail(Learned):
@@ -36,7 +37,7 @@ class Tail(Learned):
 
         Without that ceiling, one draw from a heavy tail can outweigh all the other paths.
         """
-        return 1 / (LEDGERS_TO_THE_LARGEST * self.count)
+        return 1 / (CEILING_RETURN_PERIOD * self.count)
 
     def raised(self, scale: FloatArray, shape: FloatArray) -> FloatArray:
         """The scale that gives back to the mean what the ceiling takes from it."""
@@ -50,10 +51,12 @@ class Tail(Learned):
         The mean excess is drawn in place of the scale, so that its average is the estimate.
         """
         noise = rng.standard_normal((pairs, 1, 2)) * np.array([[1], [-1]])
-        own, shared = noise.reshape(-1, 2).T * np.sqrt((1 + self.shape) / self.count)
+        scale_noise, shape_noise = noise.reshape(-1, 2).T * np.sqrt((1 + self.shape) / self.count)
         # Variances are (1 + shape)^2 / n and, for the log scale, 2 (1 + shape) / n (Smith 1987).
-        shift = shared * np.sqrt(1 + self.shape)
-        log_scale = own * np.sqrt(max(2 - 1 / (1 + self.shape), 0)) - shift / (1 + self.shape)
+        shift = shape_noise * np.sqrt(1 + self.shape)
+        log_scale = scale_noise * np.sqrt(max(2 - 1 / (1 + self.shape), 0)) - shift / (
+            1 + self.shape
+        )
         relative = np.exp(log_scale + shift / (1 - self.shape))
         shape = np.clip(self.shape + shift, LEAST_SHAPE, max_shape)
         return (self.mean - self.threshold) * relative / relative.mean() * (1 - shape), shape

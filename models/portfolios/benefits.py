@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.portfolios.case_handling import numbered
 
 FIRST_ACCIDENT, LAST_ACCIDENT = np.datetime64("2015-01-01"), np.datetime64("2020-12-31")
 ACCIDENTS = 58_000
@@ -89,7 +90,7 @@ def simulate(
     lifetime = CLOSURE_DAYS * factors[:, 0] * rng.weibull(CLOSURE_SHAPE, accidents)
     days_open = lifetime.astype(np.int64) + 1
 
-    ids = pl.Series([f"B{number + 1:0{len(str(accidents))}}" for number in range(accidents)])
+    ids = numbered("B", accidents)
     dates = {"accident_date": accident, "report_date": report, "close_date": report + days_open - 1}
     payments = []
     for name, benefit in benefits.items():

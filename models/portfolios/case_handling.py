@@ -60,9 +60,8 @@ def review(
 
 def numbered(prefix: str, count: int) -> pl.Series:
     """Ids that sort in the order of their numbers."""
-    return prefix + pl.int_range(1, count + 1, eager=True).cast(pl.String).str.zfill(
-        len(str(count))
-    )
+    numbers = pl.int_range(1, count + 1, eager=True).cast(pl.String)
+    return prefix + numbers.str.zfill(len(str(count)))
 
 
 def as_ledger(claims: pl.DataFrame, reviews: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.portfolios.case_handling import numbered
 
 Scenario = Literal["alpha", "beta", "gamma", "delta", "epsilon"]
 
@@ -42,12 +43,5 @@ def simulate(scenario: Scenario, claims: int, seed: int) -> pl.DataFrame:
     accident = LAST_ACCIDENT - DAYS + day
     # An accident falls anywhere in its day, and the report is dated by the day that it falls in.
     days_later = np.floor(rng.random(len(day)) + delay).astype(np.int64)
-    numbers = pl.int_range(1, len(day) + 1, eager=True).cast(pl.String)
-    return pl.DataFrame(
-        {
-            "claim_id": "C" + numbers.str.zfill(len(str(len(day)))),
-            "accident_date": accident,
-            "report_date": accident + days_later,
-            "claim_type": kind,
-        }
-    )
+    dates = {"accident_date": accident, "report_date": accident + days_later}
+    return pl.DataFrame({"claim_id": numbered("C", len(day)), **dates, "claim_type": kind})

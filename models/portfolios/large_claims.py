@@ -67,16 +67,16 @@ def simulate(accidents: int, seed: int) -> tuple[pl.DataFrame, pl.DataFrame, pl.
         exposure=(weight * accidents / (weight * pl.col("frequency")).sum()).round(),
     )
     counts = rng.poisson((policies["exposure"] * policies["frequency"]).to_numpy())
-    hit = policies[np.repeat(np.arange(policies.height), counts)]
-    accident, reviews = _reviews(hit["year"].to_numpy(), hit["revising"].to_numpy(), rng)
+    insured = policies[np.repeat(np.arange(policies.height), counts)]
+    accident, reviews = _reviews(insured["year"].to_numpy(), insured["revising"].to_numpy(), rng)
 
     paid = pl.col("paid").cum_sum().over("claim")
     is_known = pl.col("total") + pl.col("case_reserve") >= pl.col("priority")
-    known = reviews.with_columns(total=paid, priority=hit["priority"].gather(reviews["claim"]))
+    known = reviews.with_columns(total=paid, priority=insured["priority"].gather(reviews["claim"]))
     known = known.filter(is_known.cum_max().over("claim"))
     is_first = pl.col("claim").is_first_distinct()
     first = known.filter(is_first)
-    claims = hit[first["claim"]].select(
+    claims = insured[first["claim"]].select(
         "policy_id",
         accident_date=accident[first["claim"].to_numpy()],
         report_date=first["date"],
@@ -91,10 +91,10 @@ def simulate(accidents: int, seed: int) -> tuple[pl.DataFrame, pl.DataFrame, pl.
 
 def true_ultimates(portfolio: str, count: int, seed: int) -> tuple[float, FloatArray]:
     """A portfolio's accidents a vehicle, and the costs of this many in the year after `AS_OF`."""
-    own = PORTFOLIOS.row(by_predicate=pl.col("portfolio") == portfolio, named=True)
-    years, revising = np.full(count, LAST_YEAR + 1), np.full(count, own["revising"])
+    row = PORTFOLIOS.row(by_predicate=pl.col("portfolio") == portfolio, named=True)
+    years, revising = np.full(count, LAST_YEAR + 1), np.full(count, row["revising"])
     reviews = _reviews(years, revising, np.random.default_rng(seed))[1]
-    return own["frequency"], sums_by(reviews["claim"].to_numpy(), reviews["paid"].to_numpy())
+    return row["frequency"], sums_by(reviews["claim"].to_numpy(), reviews["paid"].to_numpy())
 
 
 def _reviews(

@@ -7,6 +7,7 @@ import polars as pl
 
 from runoff.data_contracts.grid import DAYS_A_YEAR
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.portfolios.case_handling import numbered
 
 Scenario = Literal["baseline", "claim-mix", "extreme-event", "settlement-change"]
 
@@ -50,7 +51,7 @@ def simulate(scenario: Scenario, accidents: int, seed: int) -> tuple[pl.DataFram
     paid_on = report[claim] + _days(age * pace[claim])
     followed = _year(paid_on) - _year(report)[claim] < DEVELOPMENT_YEARS
 
-    ids = "C" + pl.int_range(1, count + 1, eager=True).cast(pl.String).str.zfill(len(str(count)))
+    ids = numbered("C", count)
     claims = pl.DataFrame(
         {
             "claim_id": ids,

@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 
 from runoff.data_contracts.grid import DAYS_A_YEAR
 from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.models.portfolios.case_handling import numbered
 
 FIRST_ACCIDENT, LAST_ACCIDENT = np.datetime64("2011-01-01"), np.datetime64("2020-12-31")
 QUARTERS = 40
@@ -75,7 +76,7 @@ def simulate(
     if case_reserves:
         rows = _with_case_reserves(rows, size, report, lifetime, reserve_rng)
 
-    ids = "C" + pl.int_range(1, count + 1, eager=True).cast(pl.String).str.zfill(len(str(count)))
+    ids = numbered("C", count)
     claims = pl.DataFrame(
         {
             "claim_id": ids,

@@ -80,16 +80,16 @@ def forecast(
     notes: tuple[str, ...] = ()
     if snapshot.as_of > fit.as_of:
         if fit.method in BY_FACTORS:
-            options = _holding(fit, options, triangle)
+            options = _keep_factors(fit, options, triangle)
         else:
             notes = (f"{fit.method} has effects for each date, so it is fitted again at this one.",)
     result = estimate(fit.method, triangle, options)
     groups = Groups.of(snapshot)
     shares = build.group_shares(snapshot, grid, options.origin, groups, options.value)
-    held, timing = np.zeros_like(shares), None
+    case_reserves, timing = np.zeros_like(shares), None
     if options.value == "incurred":
         by_claim = snapshot.claims["case_reserve"].fill_null(0).to_numpy()
-        held = build.group_totals(snapshot, grid, options.origin, groups, by_claim)
+        case_reserves = build.group_totals(snapshot, grid, options.origin, groups, by_claim)
         timing = _payment_timing(triangle_of(recipe, snapshot, "paid"))
     periods = (_by_period(result, result.projection.means) if timing is None else timing).shape[-1]
     future = Future.of(snapshot, grid, periods, simulation.until)
@@ -105,8 +105,8 @@ def forecast(
     by_period, by_year = simulate(result.projection, simulation.paths, simulation.seed, summarise)
     if timing is not None:
         paid_out = timing[:, :counted] * future.weight
-        by_period += held.sum(axis=2).T @ paid_out
-        by_year += np.tensordot(paid_out.sum(axis=1), held, 1)
+        by_period += case_reserves.sum(axis=2).T @ paid_out
+        by_year += np.tensordot(paid_out.sum(axis=1), case_reserves, 1)
     if simulation.progress:
         simulation.progress(1.0)
     return Forecast(
@@ -175,7 +175,9 @@ def _fit(recipe: TriangleRecipe, triangle: Triangle, as_of: date) -> TriangleFit
     )
 
 
-def _holding(fit: TriangleFit, options: TriangleOptions, triangle: Triangle) -> TriangleOptions:
+def _keep_factors(
+    fit: TriangleFit, options: TriangleOptions, triangle: Triangle
+) -> TriangleOptions:
     """Options that apply an earlier fit's factors. Ages that it never saw come out of its tail."""
     steps = len(triangle.ages) - 1
     timing = np.pad(tail_timing(np.array(fit.factors), triangle.ages_a_year), (1, steps))

@@ -97,14 +97,16 @@ def plan_tuning(
         [method(recipe.name), count_model(recipe.counts)] if recipe.name in CLAIM_MODELS else []
     )
     if not (snapshot.transactions["paid"] != 0).any():
-        # Claims without payments still have delays. If those offer nothing, the model says why.
+        # Without payments only the count model can be tuned. If it cannot, the model says why.
         modules = [each for each in modules[1:] if hasattr(each, "tuning")] or modules
     searches: list[Search] = []
     notes: list[str] = []
     for module in modules:
-        if offer := getattr(module, "tuning", None):
-            own: Tuning = offer(recipe, snapshot, effort)
-            recipe, searches, notes = own.recipe, [*searches, *own.searches], [*notes, *own.notes]
+        if plan := getattr(module, "tuning", None):
+            tuning: Tuning = plan(recipe, snapshot, effort)
+            recipe = tuning.recipe
+            searches += tuning.searches
+            notes += tuning.notes
     if not searches and notes:
         raise ModelError(f"Nothing can be tuned. {' '.join(notes)}")
     if not searches:
@@ -122,7 +124,7 @@ def plan_tuning(
 def run_search(
     search: Search, score_all: Callable[[Sequence[Trial]], Sequence[Score]] | None = None
 ) -> Choice:
-    """Take a search to its end. `score_all` may deal each round out as it likes."""
+    """Take a search to its end. `score_all` scores a round of trials, perhaps in parallel."""
     try:
         trials = next(search.rounds)
         while True:

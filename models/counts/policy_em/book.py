@@ -12,6 +12,7 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.layouts.policies import POLICY_COLUMNS, policy_rows
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.models.counts.donors import claim_periods
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.cells import collapse
 
@@ -35,7 +36,7 @@ class Pieces:
 
 
 @dataclass(frozen=True)
-class Book:
+class RatingCells:
     """Cells that agree on the accident period and on the level of every covariate.
 
     `counts` is cells by delays in periods. `outside` counts, by origin, the reported claims that
@@ -56,14 +57,15 @@ class Book:
         ages = len(self.outside) - self.origin
         return np.arange(self.counts.shape[1]) < ages[:, None]
 
+    def by_origin(self, counts: FloatArray) -> FloatArray:
+        """Counts by cell and delay, summed to origins by delays."""
+        return sums_by_row(self.origin, counts, len(self.outside))
+
 
 def origins_and_delays(snapshot: Snapshot, grid: Grid) -> tuple[IntArray, IntArray, int]:
-    """Each claim's origin and its delay in periods, and the number of origins."""
-    period, reported = (
-        grid.period_of(snapshot.as_of, snapshot.claims[name].to_numpy())
-        for name in ("accident_date", "report_date")
-    )
-    return period - period.min(), reported - period, 1 - int(period.min())
+    """Each claim's origin (0 is the oldest), its delay in periods, and the number of origins."""
+    period, delay = claim_periods(snapshot, grid)
+    return period - period.min(), delay, 1 - int(period.min())
 
 
 def rating_values(snapshot: Snapshot, link: Link) -> tuple[dict[str, pl.Series], IntArray | None]:
@@ -75,12 +77,12 @@ def rating_values(snapshot: Snapshot, link: Link) -> tuple[dict[str, pl.Series],
             'The count model "policy-em" was fitted with policies, which this ledger lacks. '
             "Add them, or fit the model again."
         )
-    own = snapshot.policies.drop(POLICY_COLUMNS)
+    factors = snapshot.policies.drop(POLICY_COLUMNS)
     if link == "covariates":
-        shared = [name for name in own.columns if name in snapshot.covariates.columns]
+        shared = [name for name in factors.columns if name in snapshot.covariates.columns]
         return {name: snapshot.covariates[name] for name in shared}, None
     rows = policy_rows(snapshot.claims, snapshot.policies)
-    values = {column.name: column.gather(rows) for column in own}
+    values = {column.name: column.gather(rows) for column in factors}
     return values, rows.cast(pl.Int64).fill_null(-1).to_numpy()
 
 
@@ -103,9 +105,9 @@ def split_policies(policies: pl.DataFrame, bounds: np.ndarray, first_day: np.dat
     return Pieces(policy, origin, daily[policy] * days, timing)
 
 
-def build_book(
+def rating_cells(
     snapshot: Snapshot, grid: Grid, link: Link, binnings: Mapping[str, Binning], delays: int
-) -> Book:
+) -> RatingCells:
     """The cells of these binnings. A claim with a longer delay counts in the last of `delays`."""
     origin, delay, origins = origins_and_delays(snapshot, grid)
     bounds = grid.ends(snapshot.as_of, np.arange(-origins, 1))
@@ -136,13 +138,13 @@ def build_book(
     piece = None if policy is None else _piece_of(pieces, policy, origin, origins)
     for name, binning in binnings.items():
         if name == TIMING:
-            own = TIMINGS.levels(pieces.timing)
+            piece_levels = TIMINGS.levels(pieces.timing)
         elif name in values:
-            own = binning.levels(policies[name])[pieces.policy]
+            piece_levels = binning.levels(policies[name])[pieces.policy]
         else:
             continue
         stacked[name] = np.append(
-            own, binning.levels(values[name]) if piece is None else own[piece]
+            piece_levels, binning.levels(values[name]) if piece is None else piece_levels[piece]
         )
     ones = np.ones(len(stacked[""]))
     cells = collapse(list(stacked.values()), ones, ones)
@@ -158,9 +160,14 @@ def build_book(
     cell_origin = levels.pop("")
     levels[PERIOD] = binnings[PERIOD].levels(pl.Series(cell_origin + 1 - origins))
     outside = sums_by(origin, ~inside, origins)
-    return Book(
+    return RatingCells(
         cell_origin, levels, exposure[exposure > 0], counts, outside, pieces, number[of_piece]
     )
+
+
+def sums_by_row(group: IntArray, rows: FloatArray, size: int = 0) -> FloatArray:
+    """The sum of the rows in each group."""
+    return np.column_stack([sums_by(group, column, size) for column in rows.T])
 
 
 def _piece_of(pieces: Pieces, policy: IntArray, origin: IntArray, origins: int) -> IntArray:

@@ -10,8 +10,8 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.layouts.policies import POLICY_COLUMNS
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
-from runoff.models.counts.donors import MOST_DONORS
-from runoff.models.counts.policy_em.book import Book
+from runoff.models.counts.donors import MOST_DONORS, claim_periods, redated
+from runoff.models.counts.policy_em.book import RatingCells
 from runoff.models.learners.binning import Binning
 from runoff.models.learners.means import credible_means
 from runoff.models.unreported import Unreported
@@ -27,7 +27,7 @@ def spread_evenly(weight: FloatArray, count: int) -> IntArray:
 
 
 def scattered(count: int) -> FloatArray:
-    """Numbers that cover 0 to 1 evenly, in an order that follows no other."""
+    """Numbers that cover 0 to 1 evenly, in a scattered order: the golden-ratio sequence."""
     return (np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2) % 1
 
 
@@ -51,15 +51,15 @@ def claims_on(
     """
     claims, name = snapshot.claims, segment_column(snapshot)
     accident, report = claims["accident_date"].to_numpy(), claims["report_date"].to_numpy()
-    own_period, reported = (grid.period_of(snapshot.as_of, days) for days in (accident, report))
+    donor_period, donor_delay = claim_periods(snapshot, grid)
     # Rows follow the ids, which often follow time, so ties are broken out of their order.
-    by_recency = np.lexsort((scattered(claims.height), -own_period))
+    by_recency = np.lexsort((scattered(claims.height), -donor_period))
     wanted = pl.DataFrame({"segment": policies[name] if name else None, "delay": delay})
     donor = np.zeros(len(delay), np.int64)
     for (segment, age), rows in wanted.with_row_index().group_by("segment", "delay"):
         is_alike = (claims["segment"] == (segment or "")).to_numpy()[by_recency]
         pool = by_recency[is_alike] if is_alike.any() else by_recency
-        distance = np.abs((reported - own_period)[pool] - age)
+        distance = np.abs(donor_delay[pool] - age)
         pool = pool[distance == distance.min()][:MOST_DONORS]
         donor[rows["index"].to_numpy()] = pool[(scattered(rows.height) * len(pool)).astype(int)]
 
@@ -68,19 +68,15 @@ def claims_on(
         start, end = (grid.ends(snapshot.as_of, target - back) for back in (1, 0))
         return np.maximum(end - before_end, start + 1)
 
-    happened = moved(accident, own_period, period)
-    kinds = claims[donor].select(
-        accident_date=happened,
-        report_date=np.maximum(moved(report, reported, period + delay), happened),
-        segment="segment",
-        limit="limit",
-    )
+    happened = moved(accident, donor_period, period)
+    reported = moved(report, donor_period + donor_delay, period + delay)
+    kinds = redated(snapshot, donor, happened, np.maximum(reported, happened))
     has_policy = policies["policy_id"].is_not_null()
     covariates = [
-        policies[own.name].cast(own.dtype, strict=False).zip_with(has_policy, own[donor])
-        if own.name in policies.columns
-        else own[donor]
-        for own in snapshot.covariates
+        policies[column.name].cast(column.dtype, strict=False).zip_with(has_policy, column[donor])
+        if column.name in policies.columns
+        else column[donor]
+        for column in snapshot.covariates
     ]
     return kinds, pl.DataFrame(covariates)
 
@@ -88,7 +84,7 @@ def claims_on(
 def unreported_on_policies(
     snapshot: Snapshot,
     grid: Grid,
-    book: Book,
+    book: RatingCells,
     binnings: Mapping[str, Binning],
     expected: tuple[FloatArray, FloatArray],
     counts: IntArray,
@@ -118,7 +114,7 @@ def unreported_on_policies(
     return Unreported(*kinds, group, np.ones(len(cell)), counts, table)
 
 
-def _policy_in(book: Book, cell: IntArray) -> IntArray:
+def _policy_in(book: RatingCells, cell: IntArray) -> IntArray:
     """A policy in each of these cells, in proportion to its exposure."""
     order = np.argsort(book.cell_of_piece, kind="stable")
     total = np.cumsum(book.pieces.exposure[order] / book.exposure[book.cell_of_piece[order]])
@@ -128,7 +124,7 @@ def _policy_in(book: Book, cell: IntArray) -> IntArray:
 
 def _by_policy(
     policies: pl.DataFrame,
-    book: Book,
+    book: RatingCells,
     binnings: Mapping[str, Binning],
     expected: tuple[FloatArray, FloatArray],
     cell: IntArray,

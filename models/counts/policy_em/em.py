@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 from scipy import sparse, special
 
-from runoff.models.arrays import FloatArray, IntArray, sums_by
-from runoff.models.counts.policy_em.book import DELAY, Book
+from runoff.models.arrays import FloatArray, IntArray, ratio
+from runoff.models.counts.policy_em.book import DELAY, RatingCells, sums_by_row
 from runoff.models.learners.binning import Binning
 from runoff.models.learners.cells import collapse
 from runoff.models.learners.glm import binomial_slope, inverse_link
+from runoff.models.learners.matrices import invert, sparse_rows
 from runoff.models.learners.options import Link
-from runoff.models.learners.scoring import Design, Optimum, Slope, Term, invert, maximise
+from runoff.models.learners.scoring import Design, Optimum, Slope, Term, maximise
 
 # The rise of the log-likelihood at which the algorithm stops.
 TOLERANCE = 1e-8
@@ -41,7 +42,7 @@ class Problem:
     has a row for each pattern and delay.
     """
 
-    book: Book
+    book: RatingCells
     link: Link
     occurrence: Design
     reporting: Design
@@ -50,7 +51,7 @@ class Problem:
     @classmethod
     def of(
         cls,
-        book: Book,
+        book: RatingCells,
         link: Link,
         terms: tuple[Sequence[Term], Sequence[Term]],
         binnings: Mapping[str, Binning],
@@ -70,14 +71,10 @@ class Problem:
 
     def with_precisions(self, occurrence: FloatArray, reporting: FloatArray) -> "Problem":
         """The problem with its penalties fixed, as they must be for EM to climb."""
-
-        def fixed(design: Design, precisions: FloatArray) -> Design:
-            return replace(design, precisions=precisions, is_learned=design.is_learned & False)
-
         return replace(
             self,
-            occurrence=fixed(self.occurrence, occurrence),
-            reporting=fixed(self.reporting, reporting),
+            occurrence=self.occurrence.with_precisions(occurrence),
+            reporting=self.reporting.with_precisions(reporting),
         )
 
     def split(self, parameters: FloatArray) -> list[FloatArray]:
@@ -105,10 +102,9 @@ class Problem:
         observed = self.book.observed
         mean, counts = self.expected(parameters)[observed], self.book.counts[observed]
         value = (special.xlogy(counts, mean) - mean - special.gammaln(counts + 1)).sum()
-        for design, own in zip(
-            (self.occurrence, self.reporting), self.split(parameters), strict=True
-        ):
-            value -= own @ design.penalty(design.precisions) @ own / 2
+        designs = self.occurrence, self.reporting
+        for design, beta in zip(designs, self.split(parameters), strict=True):
+            value -= beta @ design.penalty(design.precisions) @ beta / 2
         return float(value)
 
     def fit_occurrence(
@@ -127,13 +123,9 @@ class Problem:
 
     def binomials(self, counts: FloatArray, known: np.ndarray) -> tuple[FloatArray, FloatArray]:
         """By row of the reporting design, the claims with its delay and with no longer one."""
-        events, trials = (
-            np.column_stack([sums_by(self.pattern, column) for column in (each * known).T])[
-                :, 1:
-            ].ravel()
-            for each in (counts, counts.cumsum(axis=1))
-        )
-        return events, trials
+        events = sums_by_row(self.pattern, counts * known)
+        trials = sums_by_row(self.pattern, counts.cumsum(axis=1) * known)
+        return events[:, 1:].ravel(), trials[:, 1:].ravel()
 
     def fit_reporting(
         self, counts: FloatArray, known: np.ndarray, start: FloatArray, steps: int = 60
@@ -142,7 +134,7 @@ class Problem:
         if counts.shape[1] == 1:
             return start, self.reporting.precisions
         events, trials = self.binomials(counts, known)
-        share = np.divide(events, trials, out=np.zeros_like(events), where=trials > 0)
+        share = ratio(events, trials)
         best = maximise(
             self.reporting,
             lambda predictor, _: binomial_slope(self.link, share, trials, predictor),
@@ -157,8 +149,9 @@ class Problem:
         return self.fit_occurrence(self.book.counts.sum(axis=1), self.book.exposure * seen, start)
 
     def step(self, parameters: FloatArray) -> FloatArray:
-        """Fill in the unreported claims, then take a scoring step in each completed likelihood."""
+        """One EM step. The M step is one scoring step in each regression, not a full fit."""
         book, (occurrence, reporting) = self.book, self.split(parameters)
+        # E step: impute the unreported counts. M step: occurrence, then reporting (equation 2.4).
         completed = np.where(book.observed, book.counts, self.expected(parameters))
         return np.append(
             self.fit_occurrence(completed.sum(axis=1), book.exposure, occurrence, 1).coefficients,
@@ -176,8 +169,8 @@ class Problem:
             self.pattern
         ]
         rows = self.pattern[:, None] * hazards.shape[1] + np.arange(hazards.shape[1])
-        by_hazard = _rows_of(rows, by_row, hazards.size) @ indicators(self.reporting)
-        by_intensity = sparse.diags_array(mean.sum(axis=1)) @ indicators(self.occurrence)
+        by_hazard = sparse_rows(rows, by_row, hazards.size) @ self.reporting.indicators()
+        by_intensity = sparse.diags_array(mean.sum(axis=1)) @ self.occurrence.indicators()
         return sparse.hstack([by_intensity, by_hazard], format="csr")
 
     def covariance(self, parameters: FloatArray) -> FloatArray:
@@ -200,16 +193,6 @@ class Problem:
         return invert(information)
 
 
-def _rows_of(columns: IntArray, values: FloatArray, size: int) -> sparse.csr_array:
-    starts = np.arange(len(columns) + 1) * columns.shape[1]
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(columns), size))
-
-
-def indicators(design: Design) -> sparse.csr_array:
-    """The design as a matrix."""
-    return _rows_of(design.columns, np.ones(design.columns.shape), design.size)
-
-
 def first_guess(problem: Problem) -> tuple[Problem, FloatArray]:
     """Reporting from the delays seen, then occurrence given that. It also settles the penalties."""
     book = problem.book
@@ -226,20 +209,20 @@ def expectation_maximisation(
 ) -> tuple[FloatArray, list[float]]:
     """The estimate, and the log-likelihood at the start and after each iteration.
 
-    Where most claims are unreported, plain steps crawl. So an iteration takes two, leaps along
-    them (Varadhan and Roland 2008), and keeps the leap only if it does better.
+    Where most claims are unreported, plain EM is slow. So, unlike the paper's, an iteration takes
+    two steps and extrapolates along them (Varadhan and Roland 2008), if that does better.
     """
     trace = [problem.log_likelihood(parameters)]
     for _ in range(iterations):
         once = problem.step(parameters)
         twice = problem.step(once)
         best, value = twice, problem.log_likelihood(twice)
-        first, bend = once - parameters, twice - 2 * once + parameters
-        length = np.linalg.norm(first) / max(float(np.linalg.norm(bend)), 1e-300)
+        first, second = once - parameters, twice - 2 * once + parameters
+        length = np.linalg.norm(first) / max(float(np.linalg.norm(second)), 1e-300)
         while length > 1:
-            leap = 2 * length * first + length**2 * bend
-            if np.abs(leap).max() < 2:
-                landed = problem.step(parameters + leap)
+            extrapolation = 2 * length * first + length**2 * second
+            if np.abs(extrapolation).max() < 2:
+                landed = problem.step(parameters + extrapolation)
                 if (reached := problem.log_likelihood(landed)) > value:
                     best, value = landed, reached
                     break

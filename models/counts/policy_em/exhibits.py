@@ -1,4 +1,4 @@
-"""What `policy-em` shows of itself: figures 2 and 8 of Crevecoeur et al. (2023)."""
+"""The exhibits of `policy-em`: figures 2 and 8 of Crevecoeur et al. (2023)."""
 
 from collections.abc import Sequence
 
@@ -25,9 +25,9 @@ def relativities(
             base = start + exposure.argmax()
             names = level_names(effects.binnings[term[0]])
             for level in np.flatnonzero(exposure).tolist():
-                own, root = start + level, effects.covariance_root
-                effect = effects.coefficients[own] - effects.coefficients[base]
-                margin = min(NORMAL_95 * float(np.linalg.norm(root[own] - root[base])), 5.0)
+                column, root = start + level, effects.covariance_root
+                effect = effects.coefficients[column] - effects.coefficients[base]
+                margin = min(NORMAL_95 * float(np.linalg.norm(root[column] - root[base])), 5.0)
                 name = periods[level] if term == (PERIOD,) else names[level]
                 bounds = np.exp([effect, effect - margin, effect + margin]).tolist()
                 rows.append((term[0], name, exposure[level], *bounds))

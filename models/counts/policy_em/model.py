@@ -6,32 +6,34 @@ from typing import Literal
 
 import numpy as np
 import polars as pl
-from scipy import linalg, sparse
+from scipy import sparse
 
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, StoredArray, sums_by
 from runoff.models.counts.donors import like_late_reports
-from runoff.models.counts.policy_em import em, exhibits
+from runoff.models.counts.policy_em import em
 from runoff.models.counts.policy_em.book import (
     DELAY,
     PERIOD,
     TIMING,
     TIMINGS,
-    Book,
     Link,
-    build_book,
+    RatingCells,
     origins_and_delays,
+    rating_cells,
     rating_values,
 )
 from runoff.models.counts.policy_em.claims import unreported_on_policies
+from runoff.models.counts.policy_em.exhibits import effects_exhibit, fit_exhibit, relativities
 from runoff.models.counts.policy_em.options import PolicyEmRecipe
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.terms import expand_terms
 from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Binning, Ranges, learn_binning
 from runoff.models.learners.glm import Effects
+from runoff.models.learners.matrices import symmetric_root
 from runoff.models.learners.scoring import Term
 from runoff.models.recipe import BaseRecipe
 from runoff.models.simulation.streams import generator
@@ -65,7 +67,7 @@ class PolicyFit(CountFit):
 
     def parameters(self) -> dict[str, str]:
         terms = {"occurrence": self.occurrence.terms, "reporting": self.reporting.terms}
-        named = {name: ", ".join(map("*".join, own)) for name, own in terms.items()}
+        named = {name: ", ".join(map("*".join, each)) for name, each in terms.items()}
         return {"grid": self.grid, "claims_by": self.claims_by, "link": self.link, **named}
 
     def metrics(self) -> dict[str, float]:
@@ -77,24 +79,22 @@ class PolicyFit(CountFit):
         }
 
     def exhibits(self) -> tuple[Exhibit, ...]:
-        tables = [
-            exhibits.relativities(effects, self.exposures, self.period_ends)
-            for effects in (self.occurrence, self.reporting)
-        ]
         frequency = "Claims per unit of exposure, the unreported ones included."
         lateness = "Above 1, claims are reported later."
+        occurrence, reporting = (
+            relativities(effects, self.exposures, self.period_ends)
+            for effects in (self.occurrence, self.reporting)
+        )
         return (
-            *exhibits.effects_exhibit(
-                "policy-em-frequency", "Claim frequency", frequency, tables[0]
-            ),
-            *exhibits.effects_exhibit("policy-em-reporting", "Late reporting", lateness, tables[1]),
-            exhibits.fit_exhibit(self.delay_shares, self.trace, self.grid),
+            *effects_exhibit("policy-em-frequency", "Claim frequency", frequency, occurrence),
+            *effects_exhibit("policy-em-reporting", "Late reporting", lateness, reporting),
+            fit_exhibit(self.delay_shares, self.trace, self.grid),
         )
 
     def applied_to(self, snapshot: Snapshot) -> tuple[em.Problem, FloatArray]:
         """The problem and its parameters. Occurrence follows the snapshot's own counts."""
         grid, delays = Grid.parse(self.grid), len(self.delay_shares)
-        book = build_book(snapshot, grid, self.claims_by, self.binnings, delays)
+        book = rating_cells(snapshot, grid, self.claims_by, self.binnings, delays)
         terms = self.occurrence.terms, self.reporting.terms
         problem = em.Problem.of(book, self.link, terms, self.binnings).with_precisions(
             *self.precisions
@@ -107,7 +107,7 @@ class PolicyFit(CountFit):
         problem, parameters = self.applied_to(snapshot)
         book, grid = problem.book, Grid.parse(self.grid)
         inside, outside = expected_unreported(problem, parameters)
-        expected = _by_origin(book, inside) + outside
+        expected = book.by_origin(inside) + outside
         rng = generator(simulation.seed, "policy-em")
         means = np.tile(expected.sum(axis=1), (simulation.paths, 1))
         if recipe.parameter_uncertainty:
@@ -126,7 +126,7 @@ def fit(recipe: PolicyEmRecipe, snapshot: Snapshot, grid: Grid) -> PolicyFit:
     settings = recipe.policy_em
     claims_by, notes = _choose_link(snapshot, grid)
     terms, binnings = _design(recipe, snapshot, grid, claims_by)
-    book = build_book(snapshot, grid, claims_by, binnings, 1)
+    book = rating_cells(snapshot, grid, claims_by, binnings, 1)
     delays = _delays(snapshot, grid, book, settings.max_delay)
     if len(book.origin) * delays > MOST_COUNTS:
         raise ModelError(
@@ -134,7 +134,7 @@ def fit(recipe: PolicyEmRecipe, snapshot: Snapshot, grid: Grid) -> PolicyFit:
             "List fewer covariates in [model.policy_em], set its max_delay, or use a longer grid."
         )
     binnings[DELAY] = Ranges(edges=tuple(np.arange(delays - 2) + 0.5))
-    book = build_book(snapshot, grid, claims_by, binnings, delays)
+    book = rating_cells(snapshot, grid, claims_by, binnings, delays)
     if not book.counts.any():
         raise ModelError(
             'No claim has its accident on or after complete_from, so "policy-em" has no counts to '
@@ -154,14 +154,14 @@ def fit(recipe: PolicyEmRecipe, snapshot: Snapshot, grid: Grid) -> PolicyFit:
     parts = slice(problem.occurrence.size), slice(problem.occurrence.size, None)
     occurrence, reporting = (
         Effects(
-            terms=tuple(own),
-            binnings={name: binnings[name] for term in own for name in term},
+            terms=design.terms,
+            binnings=design.binnings,
             coefficients=parameters[part],
-            covariance_root=_root(covariance[part, part]),
-            effective_parameters=float(len(parameters[part]) - len(own)),
+            covariance_root=symmetric_root(covariance[part, part]),
+            effective_parameters=float(design.size - len(design.terms)),
             converged=converged,
         )
-        for own, part in zip(terms, parts, strict=True)
+        for design, part in zip((problem.occurrence, problem.reporting), parts, strict=True)
     )
     if not converged:
         notes.append('"policy-em" did not converge. Raise max_iterations in [model.policy_em].')
@@ -202,7 +202,7 @@ def _choose_link(snapshot: Snapshot, grid: Grid) -> tuple[Link, list[str]]:
     rows = rating_values(snapshot, "policy_id")[1]
     link: Link = "policy_id" if rows is not None and (rows >= 0).any() else "covariates"
     periods = {PERIOD: Ranges(edges=())}
-    book, whole = (build_book(snapshot, grid, each, periods, 1) for each in (link, "none"))
+    book, whole = (rating_cells(snapshot, grid, each, periods, 1) for each in (link, "none"))
     is_long_enough = 2 * _delays(snapshot, grid, book, None) > _delays(snapshot, grid, whole, None)
     if book.counts.sum() >= LEAST_LINKED_SHARE * whole.counts.sum() and is_long_enough:
         return link, []
@@ -212,7 +212,7 @@ def _choose_link(snapshot: Snapshot, grid: Grid) -> tuple[Link, list[str]]:
     ]
 
 
-def _delays(snapshot: Snapshot, grid: Grid, book: Book, longest: int | None) -> int:
+def _delays(snapshot: Snapshot, grid: Grid, book: RatingCells, longest: int | None) -> int:
     """The number of delays that the book's periods can show, 0 included."""
     origin, delay, _ = origins_and_delays(snapshot, grid)
     seen = int(delay[origin >= book.origin.min()].max(initial=0))
@@ -249,7 +249,7 @@ def _design(
     origins = origins_and_delays(snapshot, grid)[2]
     binnings |= {PERIOD: Ranges(edges=tuple(np.arange(1 - origins, 0) + 0.5)), TIMING: TIMINGS}
     used = {PERIOD, *(name for term in (*occurrence, *reporting) for name in term)}
-    return (occurrence, reporting), {name: own for name, own in binnings.items() if name in used}
+    return (occurrence, reporting), {name: each for name, each in binnings.items() if name in used}
 
 
 def _varies(binning: Binning, values: pl.Series) -> bool:
@@ -258,10 +258,6 @@ def _varies(binning: Binning, values: pl.Series) -> bool:
 
 def _terms(wanted: Sequence[str], known: Sequence[str], where: str) -> list[Term]:
     return [tuple(text.split("*")) for text in expand_terms(wanted, known, where)]
-
-
-def _by_origin(book: Book, counts: FloatArray) -> FloatArray:
-    return np.column_stack([sums_by(book.origin, each, len(book.outside)) for each in counts.T])
 
 
 def expected_unreported(
@@ -275,13 +271,13 @@ def expected_unreported(
     return expected * ~book.observed, np.outer(occurred, shares) * ~is_past
 
 
-def _dispersion(book: Book, expected: FloatArray) -> float:
+def _dispersion(book: RatingCells, expected: FloatArray) -> float:
     """Pearson's estimate on the triangle: shocks that all policies share show only there."""
-    mean, counts = _by_origin(book, expected * book.observed), _by_origin(book, book.counts)
-    cells, telling = (mean > 0).sum(), mean >= 1
-    spare = max(cells - (mean.any(axis=1).sum() + mean.shape[1] - 1), 0) / cells
-    squares = ((counts - mean)[telling] ** 2 / mean[telling]).sum()
-    return max(float((squares + 2) / (telling.sum() * spare + 2)), 1.0)
+    mean, counts = book.by_origin(expected * book.observed), book.by_origin(book.counts)
+    cells, large = (mean > 0).sum(), mean >= 1
+    free_share = max(cells - (mean.any(axis=1).sum() + mean.shape[1] - 1), 0) / cells
+    squares = ((counts - mean)[large] ** 2 / mean[large]).sum()
+    return max(float((squares + 2) / (large.sum() * free_share + 2)), 1.0)
 
 
 def _relative_covariance(
@@ -290,12 +286,13 @@ def _relative_covariance(
     """By the delta method, that of each origin's expected unreported claims over their mean."""
     book = problem.book
     cells = np.arange(len(book.origin))
-    adding = sparse.csr_array((cells * 0 + 1.0, (book.origin, cells)), (len(outside), len(cells)))
-    slopes = (adding @ problem.gradients(parameters, ~book.observed * 1.0)).toarray()
-    within, beyond = _by_origin(book, inside).sum(axis=1), outside.sum(axis=1)
+    summing = sparse.csr_array((cells * 0 + 1.0, (book.origin, cells)), (len(outside), len(cells)))
+    slopes = (summing @ problem.gradients(parameters, ~book.observed * 1.0)).toarray()
+    within, beyond = book.by_origin(inside).sum(axis=1), outside.sum(axis=1)
     slopes /= np.maximum(within, 1e-12)[:, None]
-    own = (beyond / np.maximum(within + beyond, 1e-12)) ** 2 / np.maximum(book.outside, 1)
-    return slopes @ problem.covariance(parameters) @ slopes.T + np.diag(own)
+    outside_share = beyond / np.maximum(within + beyond, 1e-12)
+    outside_variance = outside_share**2 / np.maximum(book.outside, 1)
+    return slopes @ problem.covariance(parameters) @ slopes.T + np.diag(outside_variance)
 
 
 def _lognormal(covariance: FloatArray, paths: int, rng: np.random.Generator) -> FloatArray:
@@ -303,10 +300,6 @@ def _lognormal(covariance: FloatArray, paths: int, rng: np.random.Generator) -> 
     variance = np.maximum(np.diag(covariance), 1e-300)
     log_variance = np.minimum(np.log1p(variance), MOST_LOG_VARIANCE)
     normal = rng.standard_normal((paths, len(variance)))
-    correlated = normal @ _root(covariance / np.sqrt(variance) / np.sqrt(variance)[:, None])
+    spread = np.sqrt(variance)
+    correlated = normal @ symmetric_root(covariance / spread / spread[:, None])
     return np.exp(correlated * np.sqrt(log_variance) - log_variance / 2)
-
-
-def _root(covariance: FloatArray) -> FloatArray:
-    values, vectors = linalg.eigh(covariance)
-    return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T

@@ -7,6 +7,7 @@ from scipy import sparse
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.models.counts.donors import redated
 from runoff.models.counts.reverse.hazard import Hazard, reported_within
 from runoff.models.counts.reverse.occurrence import Occurrence
 from runoff.models.forecast import Simulation
@@ -73,9 +74,9 @@ def _with_rate_errors(
         occurrence.cohort[slots], return_index=True, return_inverse=True
     )
     pool = np.unique(group[first], return_inverse=True)[1]
-    own = sums_by(cohort, expected[slots])
-    whole = sums_by(pool, own)
-    spread = sums_by(pool, (own / whole[pool]) ** 2 / np.diff(occurrence.starts)[cohorts])
+    by_cohort = sums_by(cohort, expected[slots])
+    by_pool = sums_by(pool, by_cohort)
+    spread = sums_by(pool, (by_cohort / by_pool[pool]) ** 2 / np.diff(occurrence.starts)[cohorts])
     spread *= dispersion
     draws = rng.gamma(1 / spread, spread, (paths, len(spread)))
     return draws @ sparse.csr_array((expected[slots], (pool[cohort], group)))
@@ -117,9 +118,5 @@ def _kinds(
     to_come = occurrence.to_come[0]
     share = 1 - for_delay * (1 - reported_within(age, risk, to_come))
     delay = np.maximum(np.searchsorted(-to_come, np.log(share) / risk), age + 1)
-    return donor, snapshot.claims[donor].select(
-        accident_date=pl.Series(occurrence.resolution.ends(snapshot.as_of, -age)),
-        report_date=pl.Series(occurrence.resolution.ends(snapshot.as_of, delay - age)),
-        segment="segment",
-        limit="limit",
-    )
+    reported = occurrence.resolution.ends(snapshot.as_of, delay - age)
+    return donor, redated(snapshot, donor, occurrence.accident[slot], reported)

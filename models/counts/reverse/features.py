@@ -20,7 +20,7 @@ DATE, SEASON = "accident_date", "accident_season"
 MOST_CODES = 8
 RANK_POINTS = 33
 FEWEST_SEASON_YEARS = 2
-GIVEAWAY, FEWEST_CHANGES = 0.2, 20
+LEAK_RATIO, FEWEST_CHANGES = 0.2, 20
 
 
 class Feature(Learned):
@@ -105,7 +105,7 @@ def _covariate(name: str, values: pl.Series, is_linear: bool) -> Feature | None:
     return Feature(name=name, form="category", groups=groups, labels=observed_names(groups, values))
 
 
-def gives_delay_away(feature: Feature, traits: Traits, age: IntArray, delay: IntArray) -> bool:
+def leaks_delay(feature: Feature, traits: Traits, age: IntArray, delay: IntArray) -> bool:
     """Whether a covariate, such as a lag or a report year, only restates when the claim came in.
 
     It does if its level hardly changes along the delays, or along the report dates while it does
@@ -123,7 +123,7 @@ def gives_delay_away(feature: Feature, traits: Traits, age: IntArray, delay: Int
     by_chance, by_report = changes(0 * age), changes(age - delay)
     if by_chance < FEWEST_CHANGES:
         return False
-    return changes(delay) < GIVEAWAY * by_chance or by_report < GIVEAWAY * changes(age)
+    return changes(delay) < LEAK_RATIO * by_chance or by_report < LEAK_RATIO * changes(age)
 
 
 def encode(features: Sequence[Feature], traits: Traits, accident: Dates) -> FloatArray:

@@ -15,14 +15,16 @@ from runoff.models.counts.reverse.sample import Sample
 
 AnyRisk = Annotated[CoxRisk | TreeRisk | NetworkRisk, Field(discriminator="learner")]
 
-# So large that nothing is reported sooner, and still a number in JSON.
-NEVER = 1e6
+# Stands for an infinite log factor, since JSON has no infinity.
+INFINITE = 1e6
 WIDEST_LOG_RISK = 8.0
 BASELINE_BANDS = 12
 
 
 class Hazard(Learned):
     """A share exp(-risk * to_come[delay]) of claims is reported within a delay.
+
+    A version is one fit of the risk: first that on all claims, then one without each fold.
 
     `to_come` is versions by delays: the sum of the later log factors of a claim of unit risk.
     `centre` is each version's mean log-risk. `bounds`, versions by 2, keeps a log-risk inside the
@@ -40,7 +42,7 @@ class Hazard(Learned):
     @classmethod
     def of(cls, sample: Sample, risk: AnyRisk | None) -> "Hazard":
         """Estimate the baseline of each version of the risk."""
-        raw = _raw(risk, sample.features, sample.matrix)
+        raw = _log_risks(risk, sample.features, sample.matrix)
         centre = raw @ sample.whole.claims / max(sample.whole.claims.sum(), 1)
         log_risks = np.clip(raw - centre[:, None], -WIDEST_LOG_RISK, WIDEST_LOG_RISK)
         baselines = [sample.whole.baseline(each) for each in log_risks]
@@ -50,7 +52,7 @@ class Hazard(Learned):
             centre=centre,
             bounds=np.column_stack([log_risks.min(1, initial=0), log_risks.max(1, initial=0)]),
             baseline=baselines[0].hazard,
-            to_come=np.array([_later(np.minimum(each.log_factor, NEVER)) for each in baselines]),
+            to_come=np.array([_tail_sums(np.minimum(b.log_factor, INFINITE)) for b in baselines]),
             variance=baselines[0].variance,
         )
 
@@ -61,7 +63,7 @@ class Hazard(Learned):
 
     def risks(self, matrix: FloatArray) -> FloatArray:
         """The relative risks of these rows: versions by rows."""
-        log_risks = _raw(self.risk, self.features, matrix) - self.centre[:, None]
+        log_risks = _log_risks(self.risk, self.features, matrix) - self.centre[:, None]
         return np.exp(np.clip(log_risks, self.bounds[:, :1], self.bounds[:, 1:]))
 
     def crps(self, matrix: FloatArray, delay: IntArray) -> FloatArray:
@@ -78,7 +80,7 @@ class Hazard(Learned):
         delays = np.arange(self.longest + 1)
         band = (BASELINE_BANDS * np.log1p(delays) / np.log(self.longest + 2)).astype(np.int64)
         variances = [self.variance * (band == each) for each in np.unique(band[self.variance > 0])]
-        errors = [_later(each) / np.sqrt(each.sum()) for each in variances]
+        errors = [_tail_sums(each) / np.sqrt(each.sum()) for each in variances]
         return np.reshape(errors, (-1, len(delays)))
 
 
@@ -87,10 +89,12 @@ def reported_within(delay: IntArray, risk: FloatArray | float, to_come: FloatArr
     return np.exp(-risk * to_come[np.clip(delay, 0, len(to_come) - 1)]) * (delay >= 0)
 
 
-def _raw(risk: AnyRisk | None, features: tuple[Feature, ...], matrix: FloatArray) -> FloatArray:
+def _log_risks(
+    risk: AnyRisk | None, features: tuple[Feature, ...], matrix: FloatArray
+) -> FloatArray:
     return risk.log_risks(features, matrix) if risk else np.zeros((1, len(matrix)))
 
 
-def _later(values: FloatArray) -> FloatArray:
+def _tail_sums(values: FloatArray) -> FloatArray:
     """For each delay, the sum over the longer ones."""
     return np.append(np.cumsum(values[:0:-1])[::-1], 0.0)

@@ -1,5 +1,7 @@
 """The partial likelihood that the three learners share, and the baseline hazard.
 
+Equation numbers are those of Pittarello (2024). The derivatives are derived here from equation 3.3.
+
 Read backwards, a delay is left-truncated: a claim is at risk from its age at the valuation date
 down to its own delay. Claims that agree in age and features share a row, and every sum over a risk
 set is a cumulative sum over delays.
@@ -153,17 +155,18 @@ class RiskSets:
         Equation 3.5 turns a hazard into the factor (2 + hazard) / (2 - hazard), which a slow claim
         can push to infinity and beyond. So it is applied only to the risk set's average claim,
         where it is the chain ladder's factor, and other claims' log factors are in proportion.
+        That scaling is our own.
         """
         at_risk, reported = self._counts
         risk, reported_risk = self._sums(np.exp(log_risk))
         hazard, log_factor, variance = np.zeros((3, len(reported)))
         seen, finite = reported > 0, (reported > 0) & self._informative
-        hazard[seen] = reported[seen] / (risk - reported_risk / 2)[seen]
+        hazard[seen] = reported[seen] / (risk - reported_risk / 2)[seen]  # Equation 3.4.
         count, total = reported[finite], at_risk[finite]
         average = count / (total - count / 2)
         to_unit_risk = hazard[finite] / average
         log_factor[seen] = np.inf
-        log_factor[finite] = to_unit_risk * np.log((2 + average) / (2 - average))
+        log_factor[finite] = to_unit_risk * np.log((2 + average) / (2 - average))  # Equation 3.5.
         variance[finite] = to_unit_risk**2 * count / (total * (total - count))
         return Baseline(hazard, log_factor, variance)
 

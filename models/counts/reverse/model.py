@@ -1,4 +1,4 @@
-"""The count model that the three learners make."""
+"""The reverse-time count model, whichever of the three learners fits its hazard."""
 
 from collections.abc import Callable
 from datetime import date
@@ -11,13 +11,13 @@ from runoff.data_contracts.grid import DAYS_A_YEAR, MONTH, QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray
 from runoff.models.component import Learned
-from runoff.models.counts import exhibits as plots
+from runoff.models.counts.exhibits import MOST_LINES, error_exhibit, factor_exhibit
 from runoff.models.counts.reverse.drawing import draw_unreported
 from runoff.models.counts.reverse.features import describe, encode
 from runoff.models.counts.reverse.hazard import AnyRisk, Hazard
 from runoff.models.counts.reverse.occurrence import Occurrence, estimate, steady
 from runoff.models.counts.reverse.options import ReverseHazards, ReverseRecipe
-from runoff.models.counts.reverse.sample import Sample, build_sample, clocks
+from runoff.models.counts.reverse.sample import Sample, ages_and_delays, build_sample
 from runoff.models.counts.square import EVERYONE, Square, commonest, group_numbers
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.traits import traits_of
@@ -65,16 +65,16 @@ class ReverseCounts(CountFit):
         }
 
     def metrics(self) -> dict[str, float]:
-        own = self.hazard.risk.metrics() if self.hazard.risk else {}
+        of_risk = self.hazard.risk.metrics() if self.hazard.risk else {}
         longest = float(self.hazard.longest)
-        return self.measures | own | {"dispersion": self.dispersion, "longest_delay": longest}
+        return self.measures | of_risk | {"dispersion": self.dispersion, "longest_delay": longest}
 
     def exhibits(self) -> tuple[Exhibit, ...]:
         if self.check is None:
             return ()
         check, risk = self.check, self.hazard.risk
         pattern = Square(check.as_of, Grid.parse(check.grid), check.groups, check.pattern)
-        errors = plots.error_exhibit(
+        errors = error_exhibit(
             "reporting-residuals",
             "Past reports against the fitted hazard",
             "Each point is an accident and development period. Errors should scatter evenly "
@@ -84,8 +84,8 @@ class ReverseCounts(CountFit):
             check.actual,
             check.counted > 0,
         )
-        own = risk.exhibits(self.hazard.features) if risk else ()
-        return (plots.factor_exhibit(pattern), errors, *own)
+        of_risk = risk.exhibits(self.hazard.features) if risk else ()
+        return (factor_exhibit(pattern), errors, *of_risk)
 
     def occurrence(self, snapshot: Snapshot) -> Occurrence:
         """The rates at which the snapshot's kinds of claim happened."""
@@ -116,10 +116,10 @@ class ReverseCounts(CountFit):
         return Square(snapshot.as_of, grid, groups, cells)
 
     def delay_crps(self, later: Snapshot, rows: IntArray) -> float:
-        """The mean CRPS, in days, of these claims' delays under their own distribution (3.8)."""
+        """The mean CRPS, in days, of these claims' delays under equation 3.8."""
         resolution = Grid.parse(self.resolution)
         traits = traits_of(later.claims, later.covariates)
-        age, delay = clocks(later.claims, resolution, later.as_of)
+        age, delay = ages_and_delays(later.claims, resolution, later.as_of)
         matrix = encode(self.hazard.features, traits, resolution.ends(later.as_of, -age))[rows]
         return float(self.hazard.crps(matrix, delay[rows]).mean() * resolution.years * DAYS_A_YEAR)
 
@@ -137,10 +137,7 @@ class ReverseCounts(CountFit):
 
 
 def fit_with(
-    learn: Learner,
-    recipe: ReverseRecipe,
-    snapshot: Snapshot,
-    grid: Grid,
+    learn: Learner, recipe: ReverseRecipe, snapshot: Snapshot, grid: Grid
 ) -> ReverseCounts:
     """Fit the risk and its baseline, then measure the fit on the past triangle."""
     sample = build_sample(recipe.reverse, snapshot)
@@ -153,22 +150,22 @@ def fit_with(
         measures=_losses(sample, hazard),
         notes=sample.notes,
     )
-    return _checked(model, snapshot, recipe.diagnostics) if hazard.longest else model
+    return _with_residuals(model, snapshot, recipe.diagnostics) if hazard.longest else model
 
 
-def _checked(model: ReverseCounts, snapshot: Snapshot, diagnostics: bool) -> ReverseCounts:
+def _with_residuals(model: ReverseCounts, snapshot: Snapshot, diagnostics: bool) -> ReverseCounts:
     """The model with its dispersion about the past triangle, and what its exhibits need."""
-    grid = _checking_grid(snapshot, Grid.parse(model.resolution))
+    grid = _residual_grid(snapshot, Grid.parse(model.resolution))
     square = model.square(snapshot, grid, 1)
     shape = min(square.cells.shape[1], MOST_CHECKED_ORIGINS), square.cells.shape[2]
     square = square.resized(*shape)
     actual = Square.of_claims(snapshot.as_of, grid, snapshot.claims).resized(*shape).total
-    fitted = _to_rows(square, actual)
+    fitted = _scaled_to_row_totals(square, actual)
     starts = grid.ends(snapshot.as_of, square.period[:, :1] - 1) + 1
     counted = ~square.is_future & (starts >= np.datetime64(snapshot.complete_from or date.min))
     check = None
     if diagnostics:
-        pattern = model.pattern(snapshot, grid, plots.MOST_LINES).resized(*shape)
+        pattern = model.pattern(snapshot, grid, MOST_LINES).resized(*shape)
         check = Check(
             as_of=snapshot.as_of,
             grid=str(grid),
@@ -196,18 +193,18 @@ def held_out_losses(sample: Sample, hazard: Hazard) -> FloatArray:
     """Each fold's loss under the version that did not see it, over the mean number of reports."""
     log_risks, folds = np.log(hazard.risks(sample.matrix)), sample.folds
     unseen = log_risks[1:] if hazard.risk else log_risks.repeat(len(folds), axis=0)
-    losses = [fold.held_out.loss(own) for fold, own in zip(folds, unseen, strict=True)]
+    losses = [fold.held_out.loss(each) for fold, each in zip(folds, unseen, strict=True)]
     return np.array(losses) / max(np.mean([fold.held_out.events for fold in folds]), 1)
 
 
-def _checking_grid(snapshot: Snapshot, resolution: Grid) -> Grid:
+def _residual_grid(snapshot: Snapshot, resolution: Grid) -> Grid:
     """Quarters; or months where the history is short, or years where the dates are no finer."""
     years = (snapshot.as_of - snapshot.claims["accident_date"].to_numpy().min().item()).days / 365
     wanted = MONTH if years < 2 else QUARTER
     return wanted if wanted.years >= resolution.years else resolution
 
 
-def _to_rows(fitted: Square, actual: FloatArray) -> FloatArray:
+def _scaled_to_row_totals(fitted: Square, actual: FloatArray) -> FloatArray:
     """The fitted past, scaled to each accident period's own reports: only delays are checked."""
     past = fitted.total * ~fitted.is_future
     return past * actual.sum(axis=1, keepdims=True) / np.maximum(past.sum(1, keepdims=True), 1e-9)
@@ -216,7 +213,7 @@ def _to_rows(fitted: Square, actual: FloatArray) -> FloatArray:
 def _dispersion(fitted: FloatArray, actual: FloatArray, counted: BoolArray) -> float:
     """Pearson's estimate, and at least 1."""
     cells = counted & (fitted >= FEWEST_EXPECTED)
-    spare = cells.sum() - cells.any(axis=0).sum() - cells.any(axis=1).sum() + 1
-    if spare < 3:
+    freedom = cells.sum() - cells.any(axis=0).sum() - cells.any(axis=1).sum() + 1
+    if freedom < 3:
         return 1.0
-    return max(float(((actual - fitted)[cells] ** 2 / fitted[cells]).sum() / spare), 1.0)
+    return max(float(((actual - fitted)[cells] ** 2 / fitted[cells]).sum() / freedom), 1.0)

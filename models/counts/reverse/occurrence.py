@@ -16,7 +16,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.counts.reverse.features import dated, encode
 from runoff.models.counts.reverse.hazard import Hazard, reported_within
-from runoff.models.counts.reverse.sample import clocks, distinct_rows
+from runoff.models.counts.reverse.sample import ages_and_delays, distinct_rows
 from runoff.models.features.traits import traits_of
 
 # Claims are pooled with those of their segment whose log-risk is about this near.
@@ -89,7 +89,7 @@ class Occurrence:
 def estimate(hazard: Hazard, resolution: Grid, pooling: int, snapshot: Snapshot) -> Occurrence:
     """Pool the snapshot's claims into cohorts, and find each one's risk on each of its days."""
     claims, as_of = snapshot.claims, snapshot.as_of
-    age = clocks(claims, resolution, as_of)[0]
+    age = ages_and_delays(claims, resolution, as_of)[0]
     matrix = _as_of_today(hazard, snapshot)
     segment = claims["segment"].rank("dense").to_numpy()
     example, kind = distinct_rows(np.column_stack([segment, matrix]))
@@ -129,7 +129,7 @@ def steady(hazard: Hazard, resolution: Grid, snapshot: Snapshot, group: IntArray
     example, kind = distinct_rows(matrix)
     order = np.lexsort((hazard.risks(matrix[example])[0][kind], group))
     starts = np.append(0, np.cumsum(np.bincount(group)))
-    days = int(clocks(snapshot.claims, resolution, as_of)[0].max()) + 1
+    days = int(ages_and_delays(snapshot.claims, resolution, as_of)[0].max()) + 1
     cohort, age = np.divmod(np.arange((len(starts) - 1) * days), days)
     slots = dated(
         hazard.features, matrix[_middle(order, starts)[cohort]], resolution.ends(as_of, -age)

@@ -11,7 +11,7 @@ from runoff.data_contracts.grid import MONTH, QUARTER, YEAR, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
-from runoff.models.counts.reverse.features import Feature, encode, gives_delay_away, learn_features
+from runoff.models.counts.reverse.features import Feature, encode, leaks_delay, learn_features
 from runoff.models.counts.reverse.likelihood import RiskSets, longest_supported
 from runoff.models.counts.reverse.options import ReverseHazards
 from runoff.models.exhibit import Exhibit
@@ -36,7 +36,7 @@ class Risk(Learned):
         return {}
 
     def exhibits(self, features: tuple[Feature, ...]) -> tuple[Exhibit, ...]:
-        """What this kind of learner can show of itself."""
+        """The exhibits that only this kind of learner has."""
         return ()
 
 
@@ -60,7 +60,9 @@ class Sample:
     notes: tuple[str, ...]
 
 
-def clocks(claims: pl.DataFrame, resolution: Grid, as_of: date) -> tuple[IntArray, IntArray]:
+def ages_and_delays(
+    claims: pl.DataFrame, resolution: Grid, as_of: date
+) -> tuple[IntArray, IntArray]:
     """Each claim's age at the valuation date and its reporting delay, in whole periods."""
     age = np.maximum(-resolution.period_of(as_of, claims["accident_date"].to_numpy()), 0)
     return age, np.maximum(age + resolution.period_of(as_of, claims["report_date"].to_numpy()), 0)
@@ -71,7 +73,7 @@ def build_sample(
 ) -> Sample:
     """The claims of the accident dates that are wholly on file, dealt into folds at random."""
     resolution = Grid.parse(settings.resolution) if settings.resolution else _resolution(snapshot)
-    age, delay = clocks(snapshot.claims, resolution, snapshot.as_of)
+    age, delay = ages_and_delays(snapshot.claims, resolution, snapshot.as_of)
     starts = resolution.ends(snapshot.as_of, -age - 1) + 1
     usable = starts >= np.datetime64(snapshot.complete_from or date.min, "D")
     notes = []
@@ -90,12 +92,12 @@ def build_sample(
     accident = resolution.ends(snapshot.as_of, -age)
     features = learn_features(settings, traits, accident) if len(kept) else ()
     if settings.covariates is None:
-        giveaways = [each.name for each in features if gives_delay_away(each, traits, age, delay)]
-        features = tuple(each for each in features if each.name not in giveaways)
+        leaking = [each.name for each in features if leaks_delay(each, traits, age, delay)]
+        features = tuple(each for each in features if each.name not in leaking)
         notes += [
             f'The covariate "{name}" seems only to restate when a claim was reported, so the count '
             "model leaves it out. To use it, list it in covariates under [model.reverse]."
-            for name in giveaways
+            for name in leaking
         ]
     if features and (late := int((delay > 0).sum())) < FEWEST_LATE_FOR_FEATURES:
         features = ()

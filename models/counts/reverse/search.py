@@ -45,7 +45,7 @@ def tune_cox(recipe: ReverseRecipe, snapshot: Snapshot, effort: Effort) -> Tunin
 
     sample = build_sample(recipe.reverse, snapshot, effort.folds, effort.seed)
     rounds = _select(recipe.reverse, [each.name for each in sample.features])
-    return _offer(recipe, sample, Search(NAME, score, rounds))
+    return _tuning_of(recipe, sample, Search(NAME, score, rounds))
 
 
 def tune_settings(table: str, recipe: ReverseRecipe, snapshot: Snapshot, effort: Effort) -> Tuning:
@@ -57,10 +57,10 @@ def tune_settings(table: str, recipe: ReverseRecipe, snapshot: Snapshot, effort:
         return _score(learn, _with_table(table, trial.settings, recipe).reverse, sample)
 
     untuned = getattr(recipe.reverse, table).model_dump()
-    return _offer(recipe, sample, Search(NAME, score, _search(table, untuned, suggest, effort)))
+    return _tuning_of(recipe, sample, Search(NAME, score, _search(table, untuned, suggest, effort)))
 
 
-def _offer(recipe: ReverseRecipe, sample: Sample, search: Search) -> Tuning:
+def _tuning_of(recipe: ReverseRecipe, sample: Sample, search: Search) -> Tuning:
     if sample.features:
         return Tuning(recipe, (search,), sample.notes)
     reason = "The count model has no covariates to learn from, so it is left as it is."

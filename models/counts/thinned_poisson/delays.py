@@ -1,7 +1,7 @@
 """When in the year accidents happen, and how long they take to be reported.
 
 A claim is on file only if it was reported in time, so both are fitted to the accidents of each
-period given their number, with the truncation allowed for.
+period given their number, with the truncation allowed for. That likelihood is our own.
 """
 
 import math
@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, special
-from statsmodels.tools.numdiff import approx_hess
 
 from runoff.models.arrays import FloatArray, IntArray, StoredArray, sums_by
 from runoff.models.component import Learned
@@ -48,12 +47,12 @@ class Delay(Learned):
 
     def chances(self, parameters: FloatArray | None = None) -> FloatArray:
         """The chance of each delay, at the estimate or at other parameters."""
-        own = self.parameters if parameters is None else parameters
-        shape, rate = np.exp(np.clip(own[:2], -30, (2.5, 30)))
+        values = self.parameters if parameters is None else parameters
+        shape, rate = np.exp(np.clip(values[:2], -30, (2.5, 30)))
         days = np.arange(len(self.prompt), self.span + 1)
         hazard = rate * (days / REFERENCE_DAYS) ** shape / shape
         late = np.exp(hazard[0] - hazard[:-1]) * -np.expm1(-np.diff(hazard))
-        share = special.expit(own[2])
+        share = special.expit(values[2])
         return np.concatenate([(1 - share) * self.prompt, share * late / late.sum()])
 
 
@@ -83,6 +82,11 @@ class Days:
         """Accidents per unit of exposure in each period."""
         return sums_by(period, self.accidents) / np.maximum(sums_by(period, seen), 1e-300)
 
+    def expected(self, period: IntArray, chances: FloatArray, season: FloatArray) -> FloatArray:
+        """The expected accidents of each day, reported or not."""
+        rate = self.rate(period, self.seen(chances, season))
+        return rate[period] * self.exposure * season[self.month]
+
 
 def fit_delays(
     days: Days, delays: IntArray, period: IntArray, *, seasonal: bool
@@ -91,6 +95,8 @@ def fit_delays(
 
     Each `period` of days has a rate of its own. The months are kept only if they lower the AIC.
     """
+    from statsmodels.tools.numdiff import approx_hess
+
     span = 2 * max(len(period), PROMPT_DAYS)
     counts = np.bincount(delays, minlength=span).astype(np.float64)
     prompt = counts[:PROMPT_DAYS] + 1e-9
@@ -104,10 +110,8 @@ def fit_delays(
     flat = np.ones(MONTHS)
     season: FloatArray = flat
     seen_delays = np.flatnonzero(counts)
-    by_period, by_month = (
-        sums_by(period, days.accidents),
-        sums_by(days.month, days.accidents, MONTHS),
-    )
+    by_period = sums_by(period, days.accidents)
+    by_month = sums_by(days.month, days.accidents, MONTHS)
 
     def loss(parameters: FloatArray, season: FloatArray) -> float:
         chances = delay.chances(parameters)
@@ -123,8 +127,7 @@ def fit_delays(
         if seasonal:
             months = _season(days, period, chances)
             season = months if loss(best, flat) - loss(best, months) > MONTHS - 1 else flat
-        accidents = days.rate(period, days.seen(chances, season))[period] * days.exposure
-        accidents *= season[days.month]
+        accidents = days.expected(period, chances, season)
         old_enough = [accidents[days.elapsed >= each].sum() for each in range(PROMPT_DAYS)]
         masses = prompt / np.maximum(old_enough, 1)
         delay = delay.model_copy(update={"parameters": best, "prompt": masses / masses.sum()})

@@ -1,6 +1,7 @@
 """`thinned-poisson`: accidents as a Poisson process, thinned by the chance of a later report.
 
-Yanez, Boucher and Pigeon (2022), equation 4.
+Yanez, Boucher and Pigeon (2022), equation 4, but thinned by the chance of a report after the
+valuation date: the paper prints the chance of one before it.
 """
 
 import math
@@ -11,8 +12,8 @@ import polars as pl
 
 from runoff.data_contracts.grid import DAYS_A_YEAR, QUARTER, YEAR, Dates, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray, sums_by
-from runoff.models.counts.donors import like_late_reports
+from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray, ratio, sums_by
+from runoff.models.counts.donors import claim_periods, like_late_reports
 from runoff.models.counts.thinned_poisson.delays import (
     MONTHS,
     PROMPT_DAYS,
@@ -99,22 +100,20 @@ class ThinnedPoisson(CountFit):
         self, origins: "_Origins", paths: int, rng: np.random.Generator
     ) -> FloatArray:
         """Each path's mean count by origin, over its average: the draws add no bias."""
-        seen, unseen = [], []
+        exposures = []
         for _ in range(min(paths, MOST_DRAWS)):
             shift = self.delay.covariance_root @ rng.standard_normal(3)
-            season = self.season
+            chances, season = self.delay.chances(self.delay.parameters + shift), self.season
             if np.ptp(season):
                 season = season * rng.gamma(self.by_month + 1, 1 / (self.by_month + 1))
-            both = origins.exposures(self.delay.chances(self.delay.parameters + shift), season)
-            seen.append(both[0])
-            unseen.append(both[1])
+            exposures.append(origins.exposures(chances, season))
+        seen, unseen = zip(*exposures, strict=True)
         version = np.arange(paths) % len(seen)
         accidents = rng.gamma(origins.accidents, size=(paths, len(origins.accidents)))
         credibility = origins.credibility(origins.exposures(self.delay.chances(), self.season)[0])
         rates = origins.rates(accidents, np.array(seen)[version], credibility)
         means = rates * np.array(unseen)[version]
-        average = means.mean(axis=0)
-        return np.divide(means, average, out=np.ones_like(means), where=average > 0)
+        return ratio(means, means.mean(axis=0), 1.0)
 
 
 class _Origins:
@@ -145,13 +144,15 @@ class _Origins:
 
         Without policies nothing says that the volume of business is steady, so it is 1.
         """
-        own = self.is_complete & (seen > 1e-300)
-        if not self.has_exposure or own.sum() < 2 or not self.accidents[own].any():
+        usable = self.is_complete & (seen > 1e-300)
+        if not self.has_exposure or usable.sum() < 2 or not self.accidents[usable].any():
             return np.ones(len(seen))
-        expected = seen * self.accidents[own].sum() / seen[own].sum()
-        excess = ((self.accidents - expected)[own] ** 2 / expected[own]).sum() - (own.sum() - 1)
-        variance = max(excess, 0) / expected[own].sum()
-        return np.where(own, variance * expected / (1 + variance * expected), 1.0)
+        expected = seen * self.accidents[usable].sum() / seen[usable].sum()
+        excess = ((self.accidents - expected)[usable] ** 2 / expected[usable]).sum() - (
+            usable.sum() - 1
+        )
+        variance = max(excess, 0) / expected[usable].sum()
+        return np.where(usable, variance * expected / (1 + variance * expected), 1.0)
 
     def rates(self, accidents: FloatArray, seen: FloatArray, credibility: FloatArray) -> FloatArray:
         """Accidents per unit of exposure by origin. The last axis of each argument is the block."""
@@ -189,8 +190,7 @@ def fit(recipe: BaseRecipe, snapshot: Snapshot, grid: Grid) -> ThinnedPoisson:
     delay, season = fit_delays(days, delays, period, seasonal=seasonal)
 
     chances = delay.chances()
-    accidents = days.rate(period, days.seen(chances, season))[period] * days.exposure
-    old_enough = np.cumsum((accidents * season[days.month])[days.elapsed >= 0])[::-1]
+    old_enough = np.cumsum(days.expected(period, chances, season)[days.elapsed >= 0])[::-1]
     bands = _bands(len(old_enough))
     return ThinnedPoisson(
         grid=str(grid),
@@ -265,11 +265,7 @@ def _notes(snapshot: Snapshot, origins: _Origins, chances: FloatArray) -> tuple[
             "No claim of the latest accident period has been reported, so the count model "
             '"thinned-poisson" expects none from it. If business was still written, add policies.'
         )
-    accident, report = (
-        origins.grid.period_of(snapshot.as_of, snapshot.claims[name].to_numpy())
-        for name in ("accident_date", "report_date")
-    )
-    if (report == accident).all():
+    if not claim_periods(snapshot, origins.grid)[1].any():
         notes.append(
             f"No claim was reported after its accident period ({origins.grid}), so there is none "
             "to model unreported claims on, and none is counted. Choose a shorter grid."

@@ -1,6 +1,7 @@
 """Age, period and cohort models of a triangle: of its amounts, or of its reverse-time hazard.
 
-The hazard models are the clmplus family of Pittarello (2024), chapter 2.
+The hazard models are the clmplus family of Pittarello (2024), chapter 2, whose equation
+numbers are cited. The bounds, the handling of recoveries and the simulation are our own.
 """
 
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ def amounts(triangle: Triangle, terms: str, power: int) -> Projection:
     """A GLM of the movements: over-dispersed Poisson for power 1, and gamma for power 2."""
     moves = triangle.usable & (triangle.incremental > 0)
     exposure = np.broadcast_to(moves.any(axis=1, keepdims=True), moves.shape).astype(np.float64)
-    model = _Model(triangle, exposure, terms, power, of_hazard=False)
+    model = _RateModel(triangle, exposure, terms, power, of_hazard=False)
 
     def draw(paths: int, rng: np.random.Generator) -> FloatArray:
         means = model.redrawn_rates(paths, rng) * exposure * triangle.future
@@ -54,14 +55,14 @@ def clmplus(triangle: Triangle, terms: str) -> Projection:
     """A Poisson model of each movement, exposed to the total before it and half of itself."""
     exposure = np.nan_to_num(triangle.cumulative - triangle.incremental / 2)
     exposure[:, 0] = 0
-    model = _Model(triangle, exposure, terms, power=1, of_hazard=True)
-    plain = development_factors(triangle)
-    largest = LARGEST_MULTIPLE * np.maximum(plain, 1)
+    model = _RateModel(triangle, exposure, terms, power=1, of_hazard=True)
+    chain_ladder = development_factors(triangle)
+    largest = LARGEST_MULTIPLE * np.maximum(chain_ladder, 1)
     highest = 2 * (largest - 1) / (largest + 1)
 
     def factors(hazard: FloatArray) -> FloatArray:
-        # As in the chain ladder, nothing develops from an age at which the totals were zero.
-        return development_factor(np.clip(hazard[..., 1:], -2, highest) * (plain != 1))
+        # Equation 2.13. As in the chain ladder, nothing develops from an age with no volume.
+        return development_factor(np.clip(hazard[..., 1:], -2, highest) * (chain_ladder != 1))
 
     means = develop(triangle, triangle.latest, factors(model.rates))
     reserves = np.abs(means.sum(axis=1, keepdims=True))
@@ -71,7 +72,7 @@ def clmplus(triangle: Triangle, terms: str) -> Projection:
         drawn = factors(model.redrawn_rates(paths, rng))
         cells = np.zeros((paths, *exposure.shape))
         totals = np.tile(triangle.latest, (paths, 1))
-        for step in range(len(plain)):
+        for step in range(len(chain_ladder)):
             factor = drawn[:, :, step]
             mean = totals * (factor - 1) * triangle.future[:, step + 1]
             # The total so far is itself a noisy measure of the origin's size, hence the factor.
@@ -82,7 +83,7 @@ def clmplus(triangle: Triangle, terms: str) -> Projection:
         return cells * ratio(ceiling, np.maximum(np.abs(cells.sum(axis=2, keepdims=True)), ceiling))
 
     notes = model.notes
-    if ((model.rates[:, 1:] > highest) & triangle.future[:, 1:] & (plain != 1)).any():
+    if ((model.rates[:, 1:] > highest) & triangle.future[:, 1:] & (chain_ladder != 1)).any():
         notes += (
             f"Some extrapolated factors are held to {LARGEST_MULTIPLE:g} times the chain ladder's. "
             "The model does not suit this triangle: try a longer grid or fewer effects.",
@@ -91,7 +92,7 @@ def clmplus(triangle: Triangle, terms: str) -> Projection:
 
 
 @dataclass(frozen=True)
-class _Model:
+class _RateModel:
     """Movement per unit of exposure, in every past and future cell.
 
     Origin and period effects are fitted to the positive movements. Each age's level is then solved
@@ -146,8 +147,8 @@ class _Model:
     def dispersion(self) -> float:
         """Pearson's estimate. A recovery counts by its size, as the fit does not see it."""
         fitted = self.fitted
-        misses = (np.maximum(self.values[self.cells], -fitted) - fitted) ** 2 / fitted**self.power
-        return float(misses.sum() / self.regression.freedom)
+        squares = (np.maximum(self.values[self.cells], -fitted) - fitted) ** 2 / fitted**self.power
+        return float(squares.sum() / self.regression.freedom)
 
     @property
     def residuals(self) -> FloatArray:
@@ -163,10 +164,11 @@ class _Model:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        odd = int((self.observed & ((self.values < 0) if self.power == 1 else ~self.cells)).sum())
+        unfitted = (self.values < 0) if self.power == 1 else ~self.cells
+        count = int((self.observed & unfitted).sum())
         what = "negative" if self.power == 1 else "zero or negative"
-        note = f"Movements that are {what} ({odd}) count only towards the level of their own age."
-        return (note,) if odd and self.terms != "a" else ()
+        note = f"Movements that are {what} ({count}) count only towards the level of their own age."
+        return (note,) if count and self.terms != "a" else ()
 
     @cached_property
     def rates(self) -> FloatArray:
@@ -187,37 +189,37 @@ class _Model:
         self, beta: FloatArray, values: FloatArray, rng: np.random.Generator | None
     ) -> FloatArray:
         effects, period = self.regression.effects(beta), past_periods(self.triangle)
-        origins, periods = effects.origin, np.zeros((len(beta), period.max() + 1))
-        periods[:, : effects.period.shape[1]] = effects.period
+        origins, periods = effects["origin"], np.zeros((len(beta), period.max() + 1))
+        periods[:, : effects["period"].shape[1]] = effects["period"]
         exposed = np.exp(origins[:, :, None] + periods[:, period]) * self.exposure * self.observed
         if self.power == 1:
-            level = ratio(values.sum(axis=1), exposed.sum(axis=1))
+            level = ratio(values.sum(axis=1), exposed.sum(axis=1))  # For ages alone, equation 2.8.
         else:
             level = ratio(ratio(values, exposed).sum(axis=1), self.observed.sum(axis=0))
         if "c" in self.terms and self.of_hazard:
-            origins = self._extended(beta, "origin", origins.shape[1], rng)
+            origins = self._extrapolated(beta, "origin", origins.shape[1], rng)
         if "p" in self.terms:
-            periods = self._extended(beta, "period", periods.shape[1], rng)
+            periods = self._extrapolated(beta, "period", periods.shape[1], rng)
         return level[:, None, :] * np.exp(
             np.clip(origins[:, :, None] + periods[:, period], -50, 50)
         )
 
-    def _extended(
+    def _extrapolated(
         self, beta: FloatArray, name: str, length: int, rng: np.random.Generator | None
     ) -> FloatArray:
         regression = self.regression
-        estimate, effects = (getattr(regression.effects(b), name) for b in (self.beta, beta))
+        estimate, effects = regression.effects(self.beta)[name], regression.effects(beta)[name]
         level = regression.row if name == "origin" else regression.period
         volume = sums_by(level, self.fitted, effects.shape[1])
         if name == "origin" and volume[self.triangle.complete].any():
             volume *= self.triangle.complete
         # An effect whose standard error exceeds 1 on the log scale would set the trend by chance.
-        firm = (volume > self.dispersion) | (volume == volume.max())
+        credible = (volume > self.dispersion) | (volume == volume.max())
         shocks = np.zeros((len(beta), length))
         if rng is not None:
-            spread = trends.innovation_sd(estimate[0], ratio(self.dispersion, volume), firm)
+            spread = trends.innovation_sd(estimate[0], ratio(self.dispersion, volume), credible)
             shocks = rng.normal(0, spread, shocks.shape)
         if self.of_hazard:
-            return trends.extend(effects, firm, name == "origin", shocks)
+            return trends.extend(effects, credible, name == "origin", shocks)
         # A step between two independent departures from a line has twice the variance of one.
-        return trends.along_line(effects, firm, length) + shocks / np.sqrt(2)
+        return trends.along_line(effects, credible, length) + shocks / np.sqrt(2)

@@ -177,8 +177,8 @@ def _cautions(
             )
     needed = triangle.future[:, 1:].any(axis=0) & (pattern.factors[:steps] == 1)
     needed &= triangle.complete.all() | triangle.links.any(axis=0)
-    if (blind := np.flatnonzero(needed & (link_volumes(triangle)[0] <= 0))).size:
-        ages = _some([triangle.ages[step] for step in blind])
+    if (no_volume := np.flatnonzero(needed & (link_volumes(triangle)[0] <= 0))).size:
+        ages = _some([triangle.ages[step] for step in no_volume])
         notes.append(f"There is no amount to develop from at age {ages}, so that factor is 1.")
     empty = np.flatnonzero((triangle.latest == 0) & triangle.future[:, -1] & triangle.complete)
     if empty.size and name != "bornhuetter-ferguson":

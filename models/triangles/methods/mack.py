@@ -23,12 +23,13 @@ def mack(triangle: Triangle, pattern: Pattern, last_sigma: str = "mack") -> Proj
     """The chain ladder under these factors, with its errors to the ultimate and over one year."""
     cells = triangle.cumulative
     used = pattern.weights > 0
-    misses = np.sqrt(pattern.weights) * (ratio(cells[:, 1:], cells[:, :-1]) - pattern.averages)
-    misses[~used] = np.nan
-    variances = _variances(misses, pattern, last_sigma)
+    deviations = np.sqrt(pattern.weights) * (ratio(cells[:, 1:], cells[:, :-1]) - pattern.averages)
+    deviations[~used] = np.nan
+    variances = _variances(deviations, pattern, last_sigma)
     means = project(triangle, pattern.factors)
     residuals = np.full(cells.shape, np.nan)
-    residuals[:, 1:] = ratio(misses, np.sqrt(variances.process) * (used.sum(axis=0) > 1), np.nan)
+    sigma = np.sqrt(variances.process) * (used.sum(axis=0) > 1)
+    residuals[:, 1:] = ratio(deviations, sigma, np.nan)
 
     def draw(paths: int, rng: np.random.Generator) -> FloatArray:
         shape = paths, len(pattern.factors)
@@ -86,9 +87,9 @@ def _errors(
     return Errors(np.sqrt(by_origin.sum(axis=1)), float(np.sqrt(total.sum())))
 
 
-def _variances(misses: FloatArray, pattern: Pattern, last_sigma: str) -> Variances:
-    count = np.isfinite(misses).sum(axis=0)
-    process = ratio(np.nansum(misses**2, axis=0), count - 1)
+def _variances(deviations: FloatArray, pattern: Pattern, last_sigma: str) -> Variances:
+    count = np.isfinite(deviations).sum(axis=0)
+    process = ratio(np.nansum(deviations**2, axis=0), count - 1)
     line = log_line(process) if last_sigma == "log-linear" else None
     for step in np.flatnonzero(count == 1):
         if line:

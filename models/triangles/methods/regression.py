@@ -1,7 +1,7 @@
 """Log-linear regression of a triangle's cells on age, origin and calendar period.
 
 A bootstrap refits the same few dozen parameters a thousand times, so the solver takes a whole batch
-of responses at once, which no GLM library does.
+of responses at once, which statsmodels does not: one by one, it takes fifty times as long or more.
 """
 
 from collections.abc import Sequence
@@ -19,14 +19,6 @@ MOST_STEPS, LONGEST_STEP = 60, 3.0
 # Stands in for a movement of zero or less, as a share of its age's average, so that no effect is
 # infinite.
 FLOOR = 1e-4
-
-
-@dataclass(frozen=True)
-class Effects:
-    """Log effects of each origin and each past period, oldest first; a row per fit."""
-
-    origin: FloatArray
-    period: FloatArray
 
 
 @dataclass(frozen=True)
@@ -86,8 +78,8 @@ class Regression:
             y, mean = values[todo], self.means(beta[todo])
             score, weight = (y - mean, mean) if self.power == 1 else (y / mean - 1, y / mean)
             hessian = (weight @ self.products).reshape(-1, width, width)
-            own = hessian[:, diagonal, diagonal]
-            hessian[:, diagonal, diagonal] = np.where(own > 0, own * (1 + 1e-8), 1.0)
+            curvature = hessian[:, diagonal, diagonal]
+            hessian[:, diagonal, diagonal] = np.where(curvature > 0, curvature * (1 + 1e-8), 1.0)
             step = np.linalg.solve(hessian, (score @ self.design)[..., None])[..., 0]
             move = np.abs(step @ self.design.T).max(axis=1)
             # The loss is nearly quadratic only within about one unit of the log mean.
@@ -101,12 +93,15 @@ class Regression:
         """The fitted cells, a row per fit."""
         return self.exposure * np.exp(beta @ self.design.T)
 
-    def effects(self, beta: FloatArray) -> Effects:
-        """The effects other than age. One that has no cell, or is not in the model, is zero."""
+    def effects(self, beta: FloatArray) -> dict[str, FloatArray]:
+        """The log effects by "origin" and by past "period", oldest first; a row per fit.
+
+        An effect that has no cell, or is not in the model, is zero.
+        """
         every = np.zeros((len(beta), sum(self.sizes)))
         every[:, self.used] = beta
         _, origin, period = np.split(every, np.cumsum(self.sizes[:2]), axis=1)
-        return Effects(origin, period)
+        return {"origin": origin, "period": period}
 
 
 def past_periods(triangle: Triangle) -> IntArray:

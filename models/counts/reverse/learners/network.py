@@ -36,12 +36,8 @@ class NetworkRisk(Risk):
 
     def log_risks(self, features: tuple[Feature, ...], matrix: FloatArray) -> FloatArray:
         given = inputs(features, matrix)
-        folds = [
-            forward(np, self.activation, [layer[fold : fold + 1] for layer in self.layers], given)[
-                0
-            ]
-            for fold in range(len(self.layers[0]))
-        ]
+        networks = zip(*(layer[:, None] for layer in self.layers), strict=True)
+        folds = [forward(np, self.activation, list(layers), given)[0] for layers in networks]
         return np.array([np.mean(folds, axis=0), *folds])
 
     def metrics(self) -> dict[str, float]:
@@ -94,21 +90,22 @@ def gradient_function(settings: Network, sample: Sample) -> Callable[[Layers], t
         return settings.penalty * (share * weights**2 + (1 - share) * jnp.abs(weights)).sum()
 
     @jax.jit
-    def outward(layers: Layers, given: Any) -> Any:
+    def forward_pass(layers: Layers, given: Any) -> Any:
         return jax.vjp(
             lambda at: (forward(jnp, settings.activation, at, given), penalty(at)), layers
         )
 
-    backward = jax.jit(lambda pull, slopes: pull((slopes, jnp.ones((), slopes.dtype)))[0])
+    backward_pass = jax.jit(lambda pull, slopes: pull((slopes, jnp.ones((), slopes.dtype)))[0])
     given = jnp.asarray(inputs(sample.features, sample.matrix))
 
     def gradient(layers: Layers) -> tuple[Any, Layers]:
-        (result, _), pull = outward(layers, given)
+        (result, _), pull = forward_pass(layers, given)
         log_risks = np.asarray(result, dtype=np.float64)
         slopes = [
-            fold.training.gradient(own) for fold, own in zip(sample.folds, log_risks, strict=True)
+            fold.training.gradient(fold_risks)
+            for fold, fold_risks in zip(sample.folds, log_risks, strict=True)
         ]
-        return log_risks, list(map(np.asarray, backward(pull, np.array(slopes, result.dtype))))
+        return log_risks, list(map(np.asarray, backward_pass(pull, np.array(slopes, result.dtype))))
 
     return gradient
 
@@ -124,19 +121,19 @@ def starting_layers(settings: Network, sample: Sample) -> Layers:
 
 def learn(settings: ReverseHazards, sample: Sample) -> NetworkRisk:
     """Train all folds in step on all their claims, and keep the epoch of least held-out loss."""
-    own = settings.nn
-    gradient, layers = gradient_function(own, sample), starting_layers(own, sample)
+    options = settings.nn
+    gradient, layers = gradient_function(options, sample), starting_layers(options, sample)
     means, squares = ([np.zeros_like(layer) for layer in layers] for _ in range(2))
     least, best, best_epoch = np.inf, layers, 0
-    for epoch in range(own.epochs + 1):
+    for epoch in range(options.epochs + 1):
         log_risks, slopes = gradient(layers)
-        if epoch % CHECK_EVERY == 0 or epoch == own.epochs:
+        if epoch % CHECK_EVERY == 0 or epoch == options.epochs:
             loss = sum(f.held_out.loss(x) for f, x in zip(sample.folds, log_risks, strict=True))
             if loss < least:
                 least, best, best_epoch = loss, layers, epoch
             elif epoch - best_epoch >= PATIENCE or not np.isfinite(loss):
                 break
-        rate = own.learning_rate * (1 - epoch / (own.epochs + 1))
+        rate = options.learning_rate * (1 - epoch / (options.epochs + 1))
         rate *= np.sqrt(1 - SMOOTHING ** (epoch + 1)) / (1 - MOMENTUM ** (epoch + 1))
         for mean, square, slope in zip(means, squares, slopes, strict=True):
             mean += (1 - MOMENTUM) * (slope - mean)
@@ -145,4 +142,4 @@ def learn(settings: ReverseHazards, sample: Sample) -> NetworkRisk:
             layer - rate * mean / (np.sqrt(square) + 1e-8)
             for layer, mean, square in zip(layers, means, squares, strict=True)
         ]
-    return NetworkRisk(activation=own.activation, layers=tuple(best), epochs=best_epoch)
+    return NetworkRisk(activation=options.activation, layers=tuple(best), epochs=best_epoch)

@@ -17,6 +17,7 @@ from runoff.models.counts.reverse.likelihood import RiskSets
 from runoff.models.counts.reverse.options import ReverseHazards
 from runoff.models.counts.reverse.sample import Risk, Sample
 from runoff.models.exhibit import Exhibit
+from runoff.models.learners.matrices import sparse_rows
 
 SEASON_KNOTS, DATE_KNOTS_A_YEAR, MOST_DATE_KNOTS = 24, 8, 60
 # The likelihood is blind to a constant, which this pins down without moving anything else.
@@ -48,11 +49,9 @@ class CoxRisk(Risk):
             if feature.form == "linear":
                 contrasts["a unit"] = {start: 1 / (feature.points[-1] - feature.points[0])}
             elif feature.form == "category":
-                for level, label in list(enumerate(feature.labels))[1:]:
-                    contrasts[f"{label} against {feature.labels[0]}"] = {
-                        start + level: 1,
-                        start: -1,
-                    }
+                first, *others = feature.labels
+                for column, label in enumerate(others, start + 1):
+                    contrasts[f"{label} against {first}"] = {column: 1, start: -1}
             for term, weights in contrasts.items():
                 columns, signs = list(weights), np.array(list(weights.values()))
                 # A level that no claim has keeps its start of exactly zero.
@@ -86,13 +85,13 @@ def learn(settings: ReverseHazards, sample: Sample) -> CoxRisk:
     weights = np.full(len(penalties), 10.0 if smoothing is None else smoothing)
     best = np.zeros(design.shape[1])
     for _ in range(MOST_UPDATES if smoothing is None else 0):
-        penalty = _total(penalties, weights, len(best))
+        penalty = _total_penalty(penalties, weights, len(best))
         before = best
         best, hessian = _minimise(sample.whole, design, penalty, best, steps=2)
-        weights = _update(penalties, weights, best, penalty, hessian)
+        weights = _fellner_schall_update(penalties, weights, best, penalty, hessian)
         if np.abs(best - before).max() < 1e-3:
             break
-    penalty = _total(penalties, weights, len(best))
+    penalty = _total_penalty(penalties, weights, len(best))
     best, hessian = _minimise(sample.whole, design, penalty, best, MOST_STEPS)
     others = [_minimise(fold.training, design, penalty, best, 2)[0] for fold in sample.folds]
     covariance = linalg.inv(hessian + penalty)
@@ -128,7 +127,7 @@ def _minimise(
     return best, hessian
 
 
-def _update(
+def _fellner_schall_update(
     penalties: list[_Penalty],
     weights: FloatArray,
     coefficients: FloatArray,
@@ -145,7 +144,7 @@ def _update(
     return np.clip(weights * np.clip(ratios, 0.02, 50), LEAST_WEIGHT, MOST_WEIGHT)
 
 
-def _total(penalties: list[_Penalty], weights: FloatArray, size: int) -> FloatArray:
+def _total_penalty(penalties: list[_Penalty], weights: FloatArray, size: int) -> FloatArray:
     total = RIDGE * np.eye(size)
     for each, weight in zip(penalties, weights, strict=True):
         total[each.columns, each.columns] += weight * each.form
@@ -153,7 +152,7 @@ def _total(penalties: list[_Penalty], weights: FloatArray, size: int) -> FloatAr
 
 
 def _penalties(features: tuple[Feature, ...], knots: int) -> list[_Penalty]:
-    """A ridge on categories. On a spline, its bends, and its slopes so that it can vanish."""
+    """A ridge on categories. On a spline, second differences, and first so that it can vanish."""
     penalties, start = [], 0
     for feature in features:
         width = _width(feature, knots)
@@ -204,11 +203,7 @@ def _design(features: tuple[Feature, ...], matrix: FloatArray, knots: int) -> sp
             columns.append(np.full(x.shape, start + width - 1))
             values.append(gaps[:, None])
         start += width
-    column = np.hstack(columns)
-    starts = np.arange(len(matrix) + 1) * column.shape[1]
-    return sparse.csr_array(
-        (np.hstack(values).ravel(), column.ravel(), starts), (len(matrix), start)
-    )
+    return sparse_rows(np.hstack(columns), np.hstack(values), start)
 
 
 def _b_splines(x: FloatArray, pieces: int) -> tuple[np.ndarray, FloatArray]:
