@@ -6,20 +6,20 @@ import polars as pl
 from runoff.models.development.hierarchical.features.offered import histories
 from runoff.models.development.hierarchical.kernel import lanes
 from runoff.models.development.hierarchical.kernel.program import Layout, compile_rules
-from runoff.models.development.hierarchical.training import gather_evidence
+from runoff.models.development.hierarchical.training import observe_panel
 from runoff.models.features.history import NET_PAID, rules_for, with_history
 from runoff.models.features.panel import build_panel
 
 
 def assert_rules_replay_history(recipe, snapshot, names):
     """Give the kernel each past row and its outcomes, and expect the claim's next row."""
-    evidence = gather_evidence(recipe, snapshot)
-    offered = histories(evidence.recipe, evidence.grid)
+    observed = observe_panel(recipe, snapshot)
+    offered = histories(observed.recipe, observed.grid)
     rules = rules_for(offered, names)
     history = tuple(dict.fromkeys(("time_closed", *(rule.target for rule in rules))))
     assert set(names) <= set(history)
-    layout = Layout({}, rules, {}, history, tuple(each.name for each in evidence.recipe.layers), ())
-    rows = with_history(evidence.past, snapshot, offered, history).with_columns(
+    layout = Layout({}, rules, {}, history, tuple(each.name for each in observed.recipe.layers), ())
+    rows = with_history(observed.past, snapshot, offered, history).with_columns(
         (pl.col("size") - pl.col("recovery_size")).alias(NET_PAID), pl.lit(0).alias("")
     )
     state = np.ascontiguousarray(rows.select(layout.by_lane).cast(pl.Float64).to_numpy().T)
@@ -28,7 +28,7 @@ def assert_rules_replay_history(recipe, snapshot, names):
     lanes.advance(compile_rules(rules, layout.numbers), state, flags.astype(np.uint32), rows.height)
 
     panel = build_panel(
-        snapshot, evidence.grid, pl.repeat(True, snapshot.claims.height, eager=True)
+        snapshot, observed.grid, pl.repeat(True, snapshot.claims.height, eager=True)
     )
     every = with_history(pl.concat([panel.past, panel.state]), snapshot, offered, history)
     following = rows.select("claim", pl.col("development") + 1).join(

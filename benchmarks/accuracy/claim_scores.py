@@ -14,10 +14,10 @@ from benchmarks.common import generated_ledger, measured, outside_ledger, print_
 from runoff.data_contracts.grid import QUARTER
 from runoff.data_contracts.ledger import Ledger, Snapshot
 from runoff.models.catalogue import Recipe
-from runoff.models.development.claim_score.features.basis import Basis, claim_features
+from runoff.models.development.claim_score.features.covariates import Covariates, claim_features
 from runoff.models.development.claim_score.features.history import Clock, Stream, build_history
 from runoff.models.development.claim_score.features.scores import KINDS
-from runoff.models.development.claim_score.frequency import Frequencies, Observed
+from runoff.models.development.claim_score.frequency import FrequencyFits, Observed
 from runoff.models.development.claim_score.options import PaymentOptions
 from runoff.models.evaluation.outcome import Outcome
 from runoff.models.forecast import Simulation
@@ -42,13 +42,13 @@ def ledger_with(claims: int, seed: int, types: dict[str, benefits.Benefit]) -> L
     return generated_ledger(Portfolio(*benefits.simulate(claims, seed, types), AS_OF, {}))[1]
 
 
-def frequencies(snapshot: Snapshot, types: list[str]) -> list[Frequencies]:
+def frequencies(snapshot: Snapshot, types: list[str]) -> list[FrequencyFits]:
     """The count fits of each type, as the model makes them for reported claims."""
     history = build_history(snapshot, Clock.of(snapshot, QUARTER))
     features = claim_features(snapshot.claims, snapshot.covariates)
-    basis = Basis.learn("rbns", list(features), features, shrinkage=True)
+    covariates = Covariates.learn("rbns", list(features), features, shrinkage=True)
     observed = (Observed.of(history, Stream(name=name), types) for name in types)
-    return [Frequencies(each, basis, PaymentOptions()) for each in observed]
+    return [FrequencyFits(each, covariates, PaymentOptions()) for each in observed]
 
 
 def recovery(portfolios: int, claims: int) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.development.hierarchical.boosted import matrix_of
+from runoff.models.development.hierarchical.boosted import feature_matrix
 from runoff.models.development.hierarchical.kernel.program import shared_binnings
 from runoff.models.development.hierarchical.layers import LayerFit, PhaseFit
 from runoff.models.development.hierarchical.samples import conditions
@@ -127,7 +127,7 @@ class PlainSimulator:
             predictor = self.coefficients[id(fit)][path[:, None], columns].sum(axis=1)
         else:
             features, predictor = (
-                matrix_of(fit.binnings, own).astype(np.float32),
+                feature_matrix(fit.binnings, own).astype(np.float32),
                 np.zeros(len(rows)),
             )
             member = self.member[id(fit)][path]

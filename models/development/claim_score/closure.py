@@ -1,4 +1,4 @@
-"""The time from reporting to closure."""
+"""The time from reporting to closure (section 2.5 of the paper). The factors are our own."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,9 +9,14 @@ from pydantic import Field
 
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Component
-from runoff.models.development.claim_score.features.basis import AGE, Basis, Part, learn_ages
+from runoff.models.development.claim_score.features.covariates import (
+    AGE,
+    Covariates,
+    Part,
+    learn_ages,
+)
 from runoff.models.development.claim_score.features.history import Clock, History
-from runoff.models.development.claim_score.frequency import Frequencies
+from runoff.models.development.claim_score.frequency import FrequencyFits
 from runoff.models.development.claim_score.options import ClaimScoreRecipe
 from runoff.models.learners.binning import Binning, learn_binning
 from runoff.models.learners.cells import collapse
@@ -58,15 +63,15 @@ class Closures:
     """The first spell of each claim, and the fits made on them so far."""
 
     history: History
-    basis: Basis
+    covariates: Covariates
     spells: pl.DataFrame
     fits: dict[DelayDistribution, Estimate] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, history: History, basis: Basis) -> "Closures":
+    def of(cls, history: History, covariates: Covariates) -> "Closures":
         """The spells that were on file for some time."""
         return cls(
-            history, basis, history.spells.filter("is_first", pl.col("stop") > pl.col("entry"))
+            history, covariates, history.spells.filter("is_first", pl.col("stop") > pl.col("entry"))
         )
 
     @property
@@ -80,7 +85,9 @@ class Closures:
             entry, stop, ends = (self.spells[each].to_numpy() for each in ("entry", "stop", "ends"))
             family = Delays.of(name, entry, stop - ends, ends)
             family = replace(family, fits_shape=self.count >= FEWEST_FOR_A_SHAPE)
-            self.fits[name] = estimate(family, self.basis.design(self.spells["claim"].to_numpy()))
+            self.fits[name] = estimate(
+                family, self.covariates.design(self.spells["claim"].to_numpy())
+            )
         return self.fits[name]
 
     def aic(self, name: DelayDistribution) -> float:
@@ -95,11 +102,11 @@ class Closures:
 def fit_closure(
     closures: Closures,
     name: DelayDistribution,
-    streams: Sequence[Frequencies],
+    streams: Sequence[FrequencyFits],
     recipe: ClaimScoreRecipe,
 ) -> ClosureFit:
     """Fit the delay, and then the factors that bring its closures to those seen."""
-    part, clock = closures.basis.part, closures.history.clock
+    part, clock = closures.covariates.part, closures.history.clock
     oldest = int(closures.spells["stop"].to_numpy().max(initial=0))
     if not closures.count:
         note = "No claim has closed, so every claim is taken to stay open."
@@ -128,7 +135,7 @@ def fit_closure(
 
 
 def _factors(
-    closures: Closures, fit: Estimate, streams: Sequence[Frequencies]
+    closures: Closures, fit: Estimate, streams: Sequence[FrequencyFits]
 ) -> tuple[Regression, FloatArray]:
     """Actual over expected closures by age and score, with the credibility that they earn.
 
@@ -158,19 +165,19 @@ def _hazard_by_interval(
     """For each spell and interval: its number, whether the claim closed, and the hazard it ran."""
     history, spells = closures.history, closures.spells
     rows = history.intervals(spells, history.payments.clear())
-    own = np.searchsorted(spells["spell"].to_numpy(), rows["spell"].to_numpy())
-    step, stop = rows["step"].to_numpy(), spells["stop"].to_numpy()[own]
+    spell = np.searchsorted(spells["spell"].to_numpy(), rows["spell"].to_numpy())
+    step, stop = rows["step"].to_numpy(), spells["stop"].to_numpy()[spell]
     until = np.minimum((step + 1) * history.clock.length, stop)
-    ends = spells["ends"].to_numpy()[own] & (until == stop)
+    ends = spells["ends"].to_numpy()[spell] & (until == stop)
 
     def hazard(age: IntArray, of: IntArray) -> FloatArray:
         with np.errstate(divide="ignore"):
             log_time = np.log(age) - fit.optimum.predictor[of]
         return cumulative_hazard(fit.family.name, fit.family.shape, log_time)
 
-    survived = hazard(until - ends, own)
-    run = survived - hazard(until - rows["ticks"].to_numpy(), own)
+    survived = hazard(until - ends, spell)
+    run = survived - hazard(until - rows["ticks"].to_numpy(), spell)
     # A claim closed at some moment of its last tick, so it ran only a part of that tick's hazard.
-    last = np.clip(hazard(until[ends], own[ends]) - survived[ends], 1e-9, 50)
+    last = np.clip(hazard(until[ends], spell[ends]) - survived[ends], 1e-9, 50)
     run[ends] += 1 - last / np.expm1(last)
     return step, ends.astype(np.float64), run

@@ -8,11 +8,11 @@ import polars as pl
 
 from runoff.models.arrays import FloatArray
 from runoff.models.development.claim_score.closure import ClosureFit
-from runoff.models.development.claim_score.features.basis import AGE, Part
+from runoff.models.development.claim_score.features.covariates import AGE, Part
 from runoff.models.development.claim_score.frequency import Trial
 from runoff.models.development.claim_score.payments import PaymentFit
-from runoff.models.development.claim_score.run import PARTS, Outcome
-from runoff.models.development.claim_score.tables import Fits
+from runoff.models.development.claim_score.run import PARTS, ForecastByType
+from runoff.models.development.claim_score.tables import PartFits
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.learners.binning import Binning, Categories
 from runoff.models.learners.level_names import level_names
@@ -24,17 +24,17 @@ CLAIMS = {"rbns": "reported claims", "ibnr": "unreported claims"}
 NORMAL_95 = 1.96
 
 
-def of_forecast(outcome: Outcome) -> tuple[Exhibit, ...]:
+def forecast_exhibits(result: ForecastByType) -> tuple[Exhibit, ...]:
     """Future payments by type, and the scores that open claims start from."""
-    names = [stream.name for stream in outcome.streams]
-    years = _with_total(outcome.years_open)
-    shown = [
+    names = [stream.name for stream in result.streams]
+    years = _with_total(result.years_open)
+    exhibits = [
         Exhibit(
             "amounts-by-type",
             "Reserve by payment type",
             "Future payments on reported claims (rbns), on unreported claims (ibnr) and on both. "
             "Means add up; quantiles do not.",
-            _by_type(names, outcome.paid),
+            _by_type(names, result.paid),
         ),
         Exhibit(
             "payments-by-type",
@@ -42,17 +42,17 @@ def of_forecast(outcome: Outcome) -> tuple[Exhibit, ...]:
             f"Claims are expected to stay open for {years['total'].mean():,.0f} claim-years in all "
             f"(standard deviation {years['total'].std(ddof=1):,.0f}), of which "
             f"{years['rbns'].mean():,.0f} on reported claims. The table counts their payments.",
-            _by_type(names, outcome.payments),
+            _by_type(names, result.payments),
         ),
     ]
-    if outcome.scores.width > 1:
-        ranked = outcome.scores.sort(pl.sum_horizontal(pl.exclude("claim_id")) * -1, "claim_id")
+    if result.scores.width > 1:
+        ranked = result.scores.sort(pl.sum_horizontal(pl.exclude("claim_id")) * -1, "claim_id")
         text = (
             "Each open claim's scores after its last whole interval, the highest first. A claim "
             "starts at 0, rises with each payment and falls in an interval without any."
         )
-        shown.append(Exhibit("claim-scores", "Scores of the open claims", text, ranked))
-    return tuple(shown)
+        exhibits.append(Exhibit("claim-scores", "Scores of the open claims", text, ranked))
+    return tuple(exhibits)
 
 
 def _with_total(parts: Mapping[Part, FloatArray]) -> dict[str, FloatArray]:
@@ -70,17 +70,17 @@ def _by_type(names: list[str], parts: Mapping[Part, FloatArray]) -> pl.DataFrame
     return pl.DataFrame(rows)
 
 
-def of_fits(parts: Mapping[Part, Fits]) -> tuple[Exhibit, ...]:
+def fit_exhibits(parts: Mapping[Part, PartFits]) -> tuple[Exhibit, ...]:
     """The evidence for the scores and the distributions."""
     payments = [fit for fits in parts.values() for fit in fits.payments]
-    shown = [
+    exhibits = [
         _scores(payments),
         *(_trials(part, fits) for part, fits in parts.items()),
         _closure(parts["rbns"].closure),
         _severity(parts["rbns"]),
         _effects(parts),
     ]
-    return tuple(each for each in shown if each.table is not None and each.table.height)
+    return tuple(each for each in exhibits if each.table is not None and each.table.height)
 
 
 def _scores(payments: list[PaymentFit]) -> Exhibit:
@@ -126,7 +126,7 @@ def _relativity(fit: PaymentFit) -> Series:
     return Series(CLAIMS[fit.part], score, middle, low=low, high=high)
 
 
-def _trials(part: Part, fits: Fits) -> Exhibit:
+def _trials(part: Part, fits: PartFits) -> Exhibit:
     rows = [
         {"type": fit.stream.name, "frequency": trial.distribution, "score": _tests(trial)["score"]}
         | trial.model_dump(exclude={"distribution", "rule", "effect"})
@@ -167,7 +167,7 @@ def _closure(fit: ClosureFit) -> Exhibit:
     )
 
 
-def _severity(fits: Fits) -> Exhibit:
+def _severity(fits: PartFits) -> Exhibit:
     rows = [
         {"type": fit.stream.name, "payments": fit.payments, "mean": fit.typical}
         | {f"aic_{name.replace('-', '_')}": aic for name, aic in fit.severity_aic.items()}
@@ -183,7 +183,7 @@ def _severity(fits: Fits) -> Exhibit:
     )
 
 
-def _effects(parts: Mapping[Part, Fits]) -> Exhibit:
+def _effects(parts: Mapping[Part, PartFits]) -> Exhibit:
     rows = []
     for part, fits in parts.items():
         regressions = [("closure", "", fits.closure.delay)] if fits.closure.delay else []

@@ -1,4 +1,7 @@
-"""The number of a stream's payments in each interval, with and without a claim score."""
+"""The number of a stream's payments in each interval, with and without a claim score.
+
+The means are those of sections 2.2 and 2.3 of the paper, and the likelihood that of section 2.6.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -10,11 +13,11 @@ import polars as pl
 
 from runoff.models.arrays import FloatArray
 from runoff.models.component import Learned
-from runoff.models.development.claim_score.features.basis import Basis, learn_ages
+from runoff.models.development.claim_score.features.covariates import Covariates, learn_ages
 from runoff.models.development.claim_score.features.history import History, Stream
-from runoff.models.development.claim_score.features.scores import KINDS, Kind, Pasts, Rule
+from runoff.models.development.claim_score.features.scores import KINDS, HistoryTree, Kind, Rule
 from runoff.models.development.claim_score.options import CountDistribution, PaymentOptions, Score
-from runoff.models.development.claim_score.profile import Profiled, Search, p_value, profile
+from runoff.models.development.claim_score.profile import Profiled, RuleSearch, p_value, profile
 from runoff.models.learners.binning import Ranges
 from runoff.models.learners.families import Counts
 from runoff.models.learners.regression import Estimate, RowDesign, estimate
@@ -75,9 +78,9 @@ class Observed:
         return self.intervals["ticks"].to_numpy() / self.length
 
     @cached_property
-    def pasts(self) -> Pasts:
+    def histories(self) -> HistoryTree:
         """The histories that the intervals begin with."""
-        return Pasts.of(self.intervals, self.length)
+        return HistoryTree.of(self.intervals, self.length)
 
     @cached_property
     def allows_a_score(self) -> bool:
@@ -91,11 +94,11 @@ class Observed:
 
 
 @dataclass(frozen=True)
-class Frequencies:
-    """The fits of one stream's counts on one basis. Each is made once, when first needed."""
+class FrequencyFits:
+    """The fits of one stream's counts on one set of covariates, each made when first needed."""
 
     observed: Observed
-    basis: Basis
+    covariates: Covariates
     options: PaymentOptions
     _plain: dict[CountDistribution, Estimate] = field(default_factory=dict)
     _scored: dict[tuple[CountDistribution, Kind], Profiled] = field(default_factory=dict)
@@ -105,12 +108,14 @@ class Frequencies:
         # A score drifts with age, so the effect of age is left free, or the score would take it up.
         rows = self.observed.intervals
         ages = (self.observed.ages, rows["step"].to_numpy())
-        return self.basis.design(rows["claim"].to_numpy(), ages, self.observed.allows_a_score)
+        return self.covariates.design(rows["claim"].to_numpy(), ages, self.observed.allows_a_score)
 
-    def _search(self, kind: Kind) -> Search:
+    def _search(self, kind: Kind) -> RuleSearch:
         counts = self.observed.intervals["payments"].to_numpy()
         ordinary = float(counts[counts > 0].mean())
-        return Search(kind, self.observed.pasts, ordinary, self.options.jump, self.options.cap)
+        return RuleSearch(
+            kind, self.observed.histories, ordinary, self.options.jump, self.options.cap
+        )
 
     def _without(self, name: CountDistribution) -> Estimate:
         if name not in self._plain:

@@ -2,6 +2,9 @@
 
 In each interval a lane draws whether and when its claim closes, and then the payments up to then.
 Every payment has its own tick, so it is booked in the period that holds it.
+
+Steps are those for RBNS claims (section 3.1.1). For IBNR claims, steps 3 to 5 of section 3.1 do the
+same. Factors on the closing hazard, recoveries, payments after closing and limits are our own.
 """
 
 import math
@@ -110,12 +113,13 @@ def develop(
             _start(program, population, row, version, scratch)
             start, is_open = population.start[row], population.is_open[row]
             age, seen = max(1 - start, 0), population.seen_ticks[row]
-            # The claim closes once it has run this much hazard, counted from today.
+            # Steps 1b and 1c: the claim closes once it has run this much hazard from today.
             left, counter, total = -log(uniform(key, 0)), 1, 0.0
             while start + age <= horizon and (is_open or age < program.window):
                 step = age // length
                 end, column = (step + 1) * length, min(step, program.by_age.shape[2] - 1)
                 if is_open:
+                    # Step 2: the exposure in this interval.
                     end, left = _stay_open(program, scratch, version, column, age, end, left)
                     # These are the ticks at whose end the claim is open.
                     first, final = start + age, start + end - 1 - (left < 0)
@@ -126,6 +130,7 @@ def develop(
                     stream = program.streams[number]
                     if stream.window if is_open else age >= stream.window:
                         continue
+                    # Steps 3a and 3b: the score (equation 6), and the number of payments.
                     earlier = population.seen_payments[row, number] if seen else 0
                     score = _score(program, scratch.tallies, number, earlier, seen / length)
                     rate = _mean(program, scratch, version, 1 + 2 * number, column, score)
@@ -147,6 +152,7 @@ def develop(
                         if units > 0 and scratch.paid_by[period] != lane:
                             scratch.paid_by[period] = lane
                             totals.payments[0, path] += 1
+                    # Step 3c: the next score (equation 7).
                     kind, jump, cap = stream.kind, stream.jump, stream.cap
                     exposure = (seen + end - age) / length
                     advance(scratch.tallies, number, kind, jump, cap, earlier + count, exposure)
@@ -231,11 +237,13 @@ def _count(stream: Any, mean: Any, key: Any) -> Any:
     """A negative binomial count by inversion. Parts with one dispersion add up to the whole."""
     total, parts = 0, math.ceil(mean / _LARGEST_MEAN)
     for part in range(parts):
-        own, count = mean / parts, 0
-        chance = exp(-own * stream.per_mean)
+        part_mean, count = mean / parts, 0
+        chance = exp(-part_mean * stream.per_mean)
         left = uniform(key, part) - chance
-        while left > 0 and (count < own or chance > 1e-15):
-            chance *= (own + count * stream.dispersion) / ((1 + stream.dispersion) * (count + 1))
+        while left > 0 and (count < part_mean or chance > 1e-15):
+            chance *= (part_mean + count * stream.dispersion) / (
+                (1 + stream.dispersion) * (count + 1)
+            )
             left, count = left - chance, count + 1
         total += count
     return total

@@ -58,8 +58,8 @@ class ClaimScoreOptions(PaymentOptions):
     def of_type(self, name: str) -> PaymentOptions:
         """The options that hold for one payment type."""
         shared = self.model_dump(include=set(PaymentOptions.model_fields))
-        own = self.types.get(name, PaymentOptions()).model_dump(exclude_none=True)
-        return PaymentOptions(**shared | own)
+        specific = self.types.get(name, PaymentOptions()).model_dump(exclude_none=True)
+        return PaymentOptions(**shared | specific)
 
 
 class ClaimScoreRecipe(BaseRecipe):

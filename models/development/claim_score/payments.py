@@ -4,10 +4,10 @@ import numpy as np
 
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Component
-from runoff.models.development.claim_score.features.basis import Part
+from runoff.models.development.claim_score.features.covariates import Part
 from runoff.models.development.claim_score.features.history import Stream
 from runoff.models.development.claim_score.features.scores import Rule, with_scores
-from runoff.models.development.claim_score.frequency import Frequencies, Trial
+from runoff.models.development.claim_score.frequency import FrequencyFits, Trial
 from runoff.models.development.claim_score.options import ClaimScoreRecipe
 from runoff.models.learners.families import Amounts
 from runoff.models.learners.options import AmountDistribution
@@ -59,9 +59,9 @@ class PaymentFit(Component):
         }
 
 
-def fit_payments(frequencies: Frequencies, recipe: ClaimScoreRecipe) -> PaymentFit:
+def fit_payments(frequencies: FrequencyFits, recipe: ClaimScoreRecipe) -> PaymentFit:
     """Fit the counts, and then the amounts with the counts' score as a covariate."""
-    observed, basis = frequencies.observed, frequencies.basis
+    observed, covariates = frequencies.observed, frequencies.covariates
     balance, diagnostics = recipe.balance, recipe.diagnostics
     rows, payments, choice = observed.intervals, observed.payments, frequencies.best()
     counts, rule = frequencies.fit(*choice)
@@ -70,13 +70,13 @@ def fit_payments(frequencies: Frequencies, recipe: ClaimScoreRecipe) -> PaymentF
     by_age = sums_by(level, rows["payments"].to_numpy()) / sums_by(level, expected)
 
     claim, amounts = payments["claim"].to_numpy(), payments["amount"].to_numpy()
-    design = basis.design(claim, (observed.ages, payments["step"].to_numpy()))
+    design = covariates.design(claim, (observed.ages, payments["step"].to_numpy()))
     scores = np.zeros(rows.height)
     if rule:
         scores = with_scores(rows, rule, observed.length)["score"].to_numpy()
         design = design.with_linear(scores[payments["row"].to_numpy()])
     chosen = frequencies.options.severity or "gamma"
-    compared = diagnostics and basis.part == "rbns"
+    compared = diagnostics and covariates.part == "rbns"
     fits = {
         name: estimate(Amounts.of(name, amounts), design)
         for name in (SEVERITIES if compared else (chosen,))
@@ -85,7 +85,7 @@ def fit_payments(frequencies: Frequencies, recipe: ClaimScoreRecipe) -> PaymentF
     fitted = np.exp(sizes.optimum.predictor)
     clustering = _design_effect(claim, sizes.family.slopes(sizes.optimum.predictor)[1])
     return PaymentFit(
-        part=basis.part,
+        part=covariates.part,
         stream=observed.stream,
         payments=payments.height,
         window=observed.window,
@@ -110,7 +110,7 @@ def _design_effect(claim: IntArray, residuals: FloatArray) -> float:
     return together / apart if together > apart else 1.0
 
 
-def _notes(frequencies: Frequencies, converged: bool) -> tuple[str, ...]:
+def _notes(frequencies: FrequencyFits, converged: bool) -> tuple[str, ...]:
     observed, notes = frequencies.observed, []
     name = observed.stream.name
     if observed.stream.is_scored and not observed.allows_a_score:

@@ -1,4 +1,7 @@
-"""The jump and the cap of a score by profile likelihood, and the test that allows for them."""
+"""The jump and the cap of a score by profile likelihood, and the test that allows for them.
+
+The likelihood is that of section 2.6 of the paper. The search and the test are our own.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +11,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse, stats
 
 from runoff.models.arrays import FloatArray, sums_by
-from runoff.models.development.claim_score.features.scores import Kind, Pasts, Rule
+from runoff.models.development.claim_score.features.scores import HistoryTree, Kind, Rule
 from runoff.models.learners.binning import FEWEST_A_LEVEL
 from runoff.models.learners.regression import LINEAR_PRECISION, Estimate, RowDesign
 from runoff.models.simulation.streams import generator
@@ -22,7 +25,7 @@ NULL_DRAWS, NEGLIGIBLE = 20_000, 1e-4
 
 
 @dataclass(frozen=True)
-class Search:
+class RuleSearch:
     """The rules of one kind that some histories allow. A given jump or cap is held fixed.
 
     `ordinary_count` is the mean number of payments in the intervals that have any.
@@ -30,7 +33,7 @@ class Search:
     """
 
     kind: Kind
-    pasts: Pasts
+    histories: HistoryTree
     ordinary_count: float
     jump: float | None = None
     cap: float | None = None
@@ -46,16 +49,16 @@ class Search:
         return Rule(kind=self.kind, jump=jump, cap=self.cap or jump * math.exp(point[1]))
 
     def scores(self, point: FloatArray) -> FloatArray:
-        """Each past's score under the rule at a point."""
-        return self.pasts.scores(self.rule(point))
+        """Each history's score under the rule at a point."""
+        return self.histories.scores(self.rule(point))
 
     @cached_property
     def grid(self) -> FloatArray:
         """Points that span all the rules worth telling apart. The search stays within them."""
         jumps = RISES / self.ordinary_count
         # Under so large a jump the intervals without payments count for nothing.
-        rises = self.pasts.scores(Rule(kind=self.kind, jump=1e9, cap=math.inf)) / 1e9
-        rises = rises[self.pasts.of_row]
+        rises = self.histories.scores(Rule(kind=self.kind, jump=1e9, cap=math.inf)) / 1e9
+        rises = rises[self.histories.of_row]
         rises = np.sort(rises[rises > 1e-6])
         # Enough rows reach the highest cap that no forecast rests on a few extreme claims.
         caps = np.quantile(rises[: max(len(rises) - FEWEST_A_LEVEL, 1)], CAPPED_FROM)
@@ -73,18 +76,21 @@ class Profiled:
     grid_ratio: float
 
 
-class _Surface:
+class _ProfileLikelihood:
     """The profile likelihood of any score, as one scoring step from a fit would find it."""
 
-    def __init__(self, pasts: Pasts, fit: Estimate, plain: RowDesign) -> None:
+    def __init__(self, histories: HistoryTree, fit: Estimate, plain: RowDesign) -> None:
         predictor = fit.optimum.predictor
         weight, score = fit.family.slopes(predictor)
         working = weight * predictor + score
         matrix, right = plain.equations(weight, working)
         self.inverse = linalg.pinvh(matrix + plain.penalty(fit.optimum.precisions), rtol=1e-14)
         residual = working - weight * plain.predictor(self.inverse @ right)
-        self.weight, self.residual = sums_by(pasts.of_row, weight), sums_by(pasts.of_row, residual)
-        by_cell = sparse.csr_array((weight, (plain.cell, pasts.of_row)))
+        self.weight, self.residual = (
+            sums_by(histories.of_row, weight),
+            sums_by(histories.of_row, residual),
+        )
+        by_cell = sparse.csr_array((weight, (plain.cell, histories.of_row)))
         self.by_level = plain.indicators().T.tocsr() @ by_cell
 
     def gain(self, scores: FloatArray) -> float:
@@ -101,38 +107,38 @@ class _Surface:
         return covariance / np.outer(spread, spread)
 
 
-def profile(search: Search, without: Estimate) -> Profiled:
+def profile(search: RuleSearch, without: Estimate) -> Profiled:
     """Maximise the likelihood over the jump and the cap, with the coefficients profiled out.
 
     The likelihood has kinks and can have several peaks, so a grid comes first. Each round then
     searches the quadratic approximation at the best fit so far, and refits at the point it finds.
     """
-    pasts = search.pasts
-    point = _best_on_grid(search, _Surface(pasts, without, without.design))
-    fit = without.with_linear(search.scores(point)[pasts.of_row])
+    histories = search.histories
+    point = _best_on_grid(search, _ProfileLikelihood(histories, without, without.design))
+    fit = without.with_linear(search.scores(point)[histories.of_row])
     grid_ratio = max(2 * (fit.penalised - without.penalised), 0.0)
     for number in range(MOST_ROUNDS if search.parameters else 0):
-        surface = _Surface(pasts, fit, without.design)
-        moved = _climb(search, surface, point if number else _best_on_grid(search, surface))
+        likelihood = _ProfileLikelihood(histories, fit, without.design)
+        moved = _climb(search, likelihood, point if number else _best_on_grid(search, likelihood))
         scores = search.scores(moved)
-        if surface.gain(scores) - surface.gain(search.scores(point)) < LEAST_GAIN:
+        if likelihood.gain(scores) - likelihood.gain(search.scores(point)) < LEAST_GAIN:
             break
-        refit = fit.with_linear(scores[pasts.of_row])
+        refit = fit.with_linear(scores[histories.of_row])
         if refit.penalised < fit.penalised:
             break
         point, fit = moved, refit
     return Profiled(search.rule(point), fit, grid_ratio)
 
 
-def _best_on_grid(search: Search, surface: _Surface) -> FloatArray:
-    return max(search.grid, key=lambda point: surface.gain(search.scores(point)))
+def _best_on_grid(search: RuleSearch, likelihood: _ProfileLikelihood) -> FloatArray:
+    return max(search.grid, key=lambda point: likelihood.gain(search.scores(point)))
 
 
-def _climb(search: Search, surface: _Surface, start: FloatArray) -> FloatArray:
+def _climb(search: RuleSearch, likelihood: _ProfileLikelihood, start: FloatArray) -> FloatArray:
     low, high = search.grid.min(axis=0), search.grid.max(axis=0)
     inwards = np.where(start > (low + high) / 2, -0.3, 0.3)
     found = optimize.minimize(
-        lambda point: -surface.gain(search.scores(np.clip(point, low, high))),
+        lambda point: -likelihood.gain(search.scores(np.clip(point, low, high))),
         start,
         method="Nelder-Mead",
         options={
@@ -145,7 +151,7 @@ def _climb(search: Search, surface: _Surface, start: FloatArray) -> FloatArray:
     return np.clip(found.x, low, high)
 
 
-def p_value(search: Search, without: Estimate, grid_ratio: float) -> float:
+def p_value(search: RuleSearch, without: Estimate, grid_ratio: float) -> float:
     """The chance of so large a likelihood ratio on the grid, if the score has no effect.
 
     Without an effect the jump and the cap mean nothing, so the ratio is not chi-squared (Davies
@@ -157,8 +163,8 @@ def p_value(search: Search, without: Estimate, grid_ratio: float) -> float:
     if bound < NEGLIGIBLE or len(search.grid) == 1:
         return bound
     scores = np.stack([search.scores(point) for point in search.grid])
-    surface = _Surface(search.pasts, without, without.design)
-    values, vectors = linalg.eigh(surface.correlation(scores))
+    likelihood = _ProfileLikelihood(search.histories, without, without.design)
+    values, vectors = linalg.eigh(likelihood.correlation(scores))
     root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
     normals = generator(0, "score test").standard_normal((NULL_DRAWS, len(values))) @ root
     return float(np.clip(((normals**2).max(axis=1) >= grid_ratio).mean(), single, bound))

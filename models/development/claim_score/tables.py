@@ -12,7 +12,7 @@ from scipy import stats
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.development.claim_score import kernel
 from runoff.models.development.claim_score.closure import SCORE_GROUPS, ClosureFit, score_term
-from runoff.models.development.claim_score.features.basis import AGE
+from runoff.models.development.claim_score.features.covariates import AGE
 from runoff.models.development.claim_score.features.history import History
 from runoff.models.development.claim_score.features.scores import KINDS, TALLIES, with_scores
 from runoff.models.development.claim_score.options import ClaimScoreRecipe
@@ -27,12 +27,12 @@ from runoff.models.simulation.streams import generator, quantile_table
 
 MOST_DRAWS = 500
 # No mean is more than e times the largest that was fitted, whatever parameters a path has drawn.
-HEADROOM = 1.0
+LOG_MEAN_MARGIN = 1.0
 
 
 @dataclass(frozen=True)
-class Fits:
-    """All that develops reported claims, or all that develops unreported ones."""
+class PartFits:
+    """The closure and payment fits of one part of the reserve: RBNS or IBNR."""
 
     closure: ClosureFit
     payments: Sequence[PaymentFit]
@@ -40,8 +40,8 @@ class Fits:
     @property
     def binnings(self) -> dict[str, Binning]:
         """The covariates, which every one of the regressions has."""
-        own = self.payments[0].frequency
-        return {name: own.binnings[name] for (name,) in own.terms if name != AGE}
+        frequency = self.payments[0].frequency
+        return {name: frequency.binnings[name] for (name,) in frequency.terms if name != AGE}
 
     def columns(self, features: dict[str, pl.Series], rows: int) -> IntArray:
         """The coefficients of the intercept and the covariates that apply to each claim."""
@@ -64,7 +64,7 @@ class _Draws:
 
 
 def build_program(
-    fits: Fits,
+    fits: PartFits,
     recipe: ClaimScoreRecipe,
     simulation: Simulation,
     period: IntArray,
@@ -95,7 +95,7 @@ def build_program(
             static[:, index] = coefficients[:, :size]
             by_age[:, index] = ages[:, _ranges(regression, AGE).levels(steps)]
             effect[:, index] = coefficients[:, -1] * regression.has_linear
-            highest[index] = regression.highest + math.log(max(balance)) + HEADROOM
+            highest[index] = regression.highest + math.log(max(balance)) + LOG_MEAN_MARGIN
     streams = np.array([_stream(fit) for fit in fits.payments], kernel.STREAM)
     return kernel.Program(
         static=static,
@@ -117,7 +117,7 @@ def build_program(
 
 
 def _closure_factors(
-    fits: Fits, draws: _Draws, steps: IntArray
+    fits: PartFits, draws: _Draws, steps: IntArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The logs of the factors on the hazard by age, the scores' edges, and the logs by score."""
     edges = np.full((len(fits.payments), SCORE_GROUPS), np.inf)
@@ -132,8 +132,8 @@ def _closure_factors(
     for number, fit in enumerate(fits.payments):
         if fit.rule:
             term = score_term(fit.stream.name)
-            own = _ranges(factors, term).edges
-            edges[number, : len(own)], by_score[:, number, : len(own) + 1] = own, by_term[term]
+            cuts = _ranges(factors, term).edges
+            edges[number, : len(cuts)], by_score[:, number, : len(cuts) + 1] = cuts, by_term[term]
     return base + by_term[AGE][:, _ranges(factors, AGE).levels(steps)], edges, by_score
 
 

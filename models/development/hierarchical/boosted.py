@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from runoff.models.arrays import FloatArray, IntArray, StoredArray, sums_by
+from runoff.models.arrays import FloatArray, IntArray, StoredArray, ratio, sums_by
 from runoff.models.component import Learned
 from runoff.models.development.hierarchical.samples import FEWEST_EVENTS, Sample, claim_folds
 from runoff.models.learners.binning import Binning, Categories
@@ -36,7 +36,7 @@ class Boosted(Learned):
     def predictor(self, levels: Mapping[str, IntArray], trees: Trees | None = None) -> FloatArray:
         """The margin of each row, under the main fit or another, as XGBoost itself finds it."""
         trees = trees or self.fit
-        margin = trees.booster.margin(matrix_of(self.binnings, levels))
+        margin = trees.booster.margin(feature_matrix(self.binnings, levels))
         return trees.start[levels["development"]] + margin
 
 
@@ -50,13 +50,13 @@ def level_values(binning: Binning) -> FloatArray:
     return values
 
 
-def matrix_of(binnings: Mapping[str, Binning], levels: Mapping[str, IntArray]) -> FloatArray:
+def feature_matrix(binnings: Mapping[str, Binning], levels: Mapping[str, IntArray]) -> FloatArray:
     """The features of these rows, as XGBoost is given them."""
     return np.column_stack([level_values(each)[levels[name]] for name, each in binnings.items()])
 
 
 @dataclass(frozen=True)
-class Grower:
+class BoostingData:
     """A sample merged to its distinct rows, on which trees can be grown under any weights."""
 
     sample: Sample
@@ -66,13 +66,13 @@ class Grower:
     cell: IntArray
 
     @classmethod
-    def of(cls, sample: Sample, covariates: Sequence[str]) -> "Grower":
+    def of(cls, sample: Sample, covariates: Sequence[str]) -> "BoostingData":
         """Development is always among the columns."""
         names = dict.fromkeys(["development", *(term[0] for term in sample.terms(covariates))])
         cells = collapse([sample.levels[name] for name in names], sample.outcome, sample.weight)
         binnings = {name: sample.binnings[name] for name in names}
         levels = {name: sample.levels[name][cells.row] for name in names}
-        features = matrix_of(binnings, levels)
+        features = feature_matrix(binnings, levels)
         return cls(sample, binnings, features, levels["development"], cells.of_row)
 
     def grow(
@@ -108,8 +108,8 @@ class Grower:
         mean = (sums + overall / 2) / (sums_by(sample.age, weight, size) + 1 / 2)
         return special.logit(mean) if sample.loss == "logit" else np.log(mean)
 
-    def watching(self, is_held: np.ndarray, losses: list[float]) -> HeldOut:
-        """These rows as a judge of a fit to the others. Each round's deviance goes to `losses`."""
+    def validation_set(self, is_held: np.ndarray, losses: list[float]) -> HeldOut:
+        """The held-out rows for early stopping. Each round's deviance is added to `losses`."""
         held = self.sample.take(is_held)
         cells, of_row = np.unique(self.cell[is_held], return_inverse=True)
         start = self.start(1.0 - is_held)[self.age[cells]]
@@ -121,15 +121,15 @@ class Grower:
         return HeldOut(self.features[cells], loss)
 
     def margins(self, trees: Trees) -> FloatArray:
-        """By cell."""
+        """The linear predictor of each distinct row."""
         return trees.start[self.age] + trees.booster.margin(self.features)
 
     def rebalanced(self, trees: Trees, share: FloatArray, balance: FloatArray) -> Trees:
-        """The trees, started so that with these balance factors they balance on the resample."""
+        """Shift the starting margins so that, times `balance`, the fit adds up on the resample."""
         sample, margin = self.sample, self.margins(trees)
         weight = sums_by(self.cell, share * sample.weight)
         actual = sums_by(sample.age, share * sample.weight * sample.outcome)
-        target = np.divide(actual, balance, out=np.zeros_like(actual), where=balance > 0)
+        target = ratio(actual, balance)
         shift = np.zeros(len(target))
         for _ in range(6):
             mean = inverse_link(sample.loss, margin + shift[self.age])
@@ -139,16 +139,16 @@ class Grower:
         return Trees(start=trees.start + shift, booster=trees.booster)
 
 
-def enough_trees(grower: Grower, settings: Boosting) -> Boosting:
+def choose_tree_count(data: BoostingData, settings: Boosting) -> Boosting:
     """The settings, with twice the number of trees that does best on a fifth of the claims.
 
     At the best number, true effects are still shrunk, which biases the reserve when the mix of
     claims changes. The noise that further trees add cancels over the portfolio.
     """
-    is_held = claim_folds(grower.sample.claim, HELD_OUT_ONE_IN) == 0
+    is_held = claim_folds(data.sample.claim, HELD_OUT_ONE_IN) == 0
     trees = 1
     if min(is_held.sum(), (~is_held).sum()) >= FEWEST_EVENTS:
-        trees = grower.grow(settings, 1.0 - is_held, grower.watching(is_held, [])).booster.trees
+        trees = data.grow(settings, 1.0 - is_held, data.validation_set(is_held, [])).booster.trees
     return settings.model_copy(update={"trees": min(2 * trees, settings.trees)})
 
 

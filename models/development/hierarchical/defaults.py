@@ -26,7 +26,7 @@ _RESERVED = ("claim", "is_observed", "payments", "counts")
 
 
 @dataclass(frozen=True)
-class Vocabulary:
+class CovariateNames:
     """The covariates that any layer may use, the ledger's among them, and their other names."""
 
     features: tuple[str, ...]
@@ -34,23 +34,23 @@ class Vocabulary:
     aliases: Mapping[str, str]
 
     @classmethod
-    def of(cls, recipe: HierarchicalRecipe, grid: Grid, ledger: Sequence[str]) -> "Vocabulary":
+    def of(cls, recipe: HierarchicalRecipe, grid: Grid, ledger: Sequence[str]) -> "CovariateNames":
         """For this recipe on a ledger with these covariates."""
         offered = histories(recipe, grid)
         history = [name for each in offered for name in each.names]
-        ours = (*CLOCKS, *STATIC, "fast_report", "time_closed", *history)
-        own = [layer for layer in recipe.layers or () if layer.is_own]
-        brought = [name for layer in own for name in (layer.name, *history_names(layer))]
-        taken = [*ours, *ledger, *_RESERVED, *(layer.name for layer in own)]
-        if twice := [name for name in brought if taken.count(name) > 1]:
+        built_in = (*CLOCKS, *STATIC, "fast_report", "time_closed", *history)
+        custom = [layer for layer in recipe.layers or () if layer.is_custom]
+        added = [name for layer in custom for name in (layer.name, *history_names(layer))]
+        taken = [*built_in, *ledger, *_RESERVED, *(layer.name for layer in custom)]
+        if clashes := [name for name in added if taken.count(name) > 1]:
             raise SettingsError(
-                f'[model] layers: "{twice[0]}" is already the name of a covariate. Rename the '
+                f'[model] layers: "{clashes[0]}" is already the name of a covariate. Rename the '
                 f"layer, or if it is that column, list it under [ledger] as events."
             )
         aliases = PAPER_NAMES | {k: v for each in offered for k, v in each.aliases.items()}
         aliases = {alias: name for alias, name in aliases.items() if alias not in ledger}
         # A ledger's column takes the place of any further feature of the same name.
-        features = dict.fromkeys(name for name in ours if not name.startswith("_"))
+        features = dict.fromkeys(name for name in built_in if not name.startswith("_"))
         return cls(tuple(features | dict.fromkeys(ledger)), tuple(ledger), aliases)
 
     def known_after(self, earlier: Sequence[Layer]) -> list[str]:
@@ -67,13 +67,13 @@ def with_layers(recipe: HierarchicalRecipe) -> HierarchicalRecipe:
     return recipe.model_copy(update={"layers": recipe.layers or USUAL_LAYERS})
 
 
-def settles(recipe: HierarchicalRecipe) -> bool:
+def has_settlement(recipe: HierarchicalRecipe) -> bool:
     """Whether the model tells open claims from closed ones."""
     return any(layer.name == "settlement" for layer in recipe.layers or ())
 
 
 def complete_layers(
-    recipe: HierarchicalRecipe, past: pl.DataFrame, vocabulary: Vocabulary, grid: Grid
+    recipe: HierarchicalRecipe, past: pl.DataFrame, available: CovariateNames, grid: Grid
 ) -> tuple[tuple[Layer, ...], tuple[str, ...]]:
     """The layers with all their choices made, and the names of those that the data called for.
 
@@ -97,9 +97,9 @@ def complete_layers(
         learner = layer.learner or ("xgboost" if is_boosted else "glm")
         wanted = layer.covariates
         if wanted is None:
-            given = (*vocabulary.ledger, *recipe.claim_score.layer_scores)
+            given = (*available.ledger, *recipe.claim_score.layer_scores)
             wanted = _default_covariates(layers, position, given, grid)
-        terms = [term for text in wanted for term in _terms(text, layers, position, vocabulary)]
+        terms = [term for text in wanted for term in _terms(text, layers, position, available)]
         choices = {
             "family": layer.distribution,
             "link": _link(layer, learner),
@@ -131,28 +131,30 @@ def _default_covariates(
     layers: Sequence[Layer], position: int, covariates: Sequence[str], grid: Grid
 ) -> tuple[str, ...]:
     layer, earlier = layers[position], [each.name for each in layers[:position]]
-    # A user's layer would change nothing unless the others heed it, as soon as they can.
-    own = [
+    # A user's layer would change nothing unless the others use it, as soon as they can.
+    custom = [
         each.name if each.name in earlier else previous_name(each)
         for each in layers
-        if each.is_own and not (each is layer and layer.lasting)
+        if each.is_custom and not (each is layer and layer.lasting)
     ]
     if layer.name == "reopening":
-        return ("development", "time_closed", "cumulative_paid", *covariates, *own)
+        return ("development", "time_closed", "cumulative_paid", *covariates, *custom)
     # In a long period, the day of reporting says much about how old the claim really is.
     age = "development*first_exposure" if grid.years >= 0.5 else "first_exposure"
     history = ("cumulative_paid", "previous_paid")
     settling = ("settlement",) if "settlement" in earlier else ()
     if settling and EVENT_OF.get(layer.name) == "payment":
         settling = ("settlement*cumulative_paid",)
-    return ("development", age, "reporting_delay", *covariates, *history, *settling, *own)
+    return ("development", age, "reporting_delay", *covariates, *history, *settling, *custom)
 
 
-def _terms(text: str, layers: Sequence[Layer], position: int, vocabulary: Vocabulary) -> list[str]:
+def _terms(
+    text: str, layers: Sequence[Layer], position: int, available: CovariateNames
+) -> list[str]:
     """The terms of `a`, or of `a*b`: both main effects and their interaction."""
-    known = vocabulary.known_after(layers[:position])
+    known = available.known_after(layers[:position])
     parts = [text] if text in known else [part.strip() for part in text.split("*")]
-    names = list(dict.fromkeys(vocabulary.aliases.get(part, part) for part in parts))
+    names = list(dict.fromkeys(available.aliases.get(part, part) for part in parts))
     where = f'[model] layer "{layers[position].name}"'
     if len(names) > 2:
         raise SettingsError(f'{where}: "{text}" joins more than two covariates. Use pairs.')

@@ -38,22 +38,22 @@ def measure_effects(
 ) -> tuple[Effect, ...]:
     """The effect of each covariate on the predictions for these rows, the most important first."""
     rng = np.random.default_rng(0)
-    many = sample.take(rng.permutation(len(sample.outcome))[:ROWS_FOR_IMPORTANCE])
-    few = many.take(np.arange(min(len(many.outcome), ROWS_FOR_DEPENDENCE)))
-    least, effects = many.mean_deviance(predict(many.levels)), []
+    rows = sample.take(rng.permutation(len(sample.outcome))[:ROWS_FOR_IMPORTANCE])
+    subset = rows.take(np.arange(min(len(rows.outcome), ROWS_FOR_DEPENDENCE)))
+    baseline, effects = rows.mean_deviance(predict(rows.levels)), []
     for name in covariates:
-        shuffled = {**many.levels, name: rng.permutation(many.levels[name])}
+        shuffled = {**rows.levels, name: rng.permutation(rows.levels[name])}
         seen, binning = np.flatnonzero(np.bincount(sample.levels[name])), sample.binnings[name]
-        grid = {other: np.tile(level, len(seen)) for other, level in few.levels.items()}
-        means = predict(grid | {name: np.repeat(seen, len(few.outcome))}).reshape(len(seen), -1)
+        grid = {other: np.tile(level, len(seen)) for other, level in subset.levels.items()}
+        means = predict(grid | {name: np.repeat(seen, len(subset.outcome))}).reshape(len(seen), -1)
         names = level_names(binning)
         effects.append(
             Effect(
                 covariate=name,
-                rise=max(many.mean_deviance(predict(shuffled)) - least, 0.0),
+                rise=max(rows.mean_deviance(predict(shuffled)) - baseline, 0.0),
                 is_ordered=not isinstance(binning, Categories) and binning != YES_OR_NO,
                 levels=tuple(names[level] for level in seen),
-                means=tuple(np.average(means, axis=1, weights=few.weight)),
+                means=tuple(np.average(means, axis=1, weights=subset.weight)),
             )
         )
     return tuple(sorted(effects, key=lambda effect: -effect.rise))
@@ -68,8 +68,8 @@ def effects_exhibit(layer: Layer, effects: Sequence[Effect]) -> Exhibit:
     plots = [Plot("Importance", "", "share of 100", (bars,))]
     for effect, share in zip(effects[:MOST_PLOTS], shares, strict=False):
         if share >= LEAST_SHARE_PLOTTED:
-            shown = None if effect.is_ordered else MOST_LEVELS_PLOTTED
-            levels, means = effect.levels[:shown], effect.means[:shown]
+            most = None if effect.is_ordered else MOST_LEVELS_PLOTTED
+            levels, means = effect.levels[:most], effect.means[:most]
             series = Series("", levels, means, "line" if effect.is_ordered else "bars")
             plots.append(Plot(effect.covariate, "", measure, (series,)))
     table = pl.DataFrame(

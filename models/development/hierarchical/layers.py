@@ -1,7 +1,12 @@
-"""Fitting one layer of a hierarchical model (Crevecoeur, Robben and Antonio 2022, section 2)."""
+"""Fitting one layer of a hierarchical model (Crevecoeur, Robben and Antonio 2022, section 2).
+
+The weighted likelihood of equation 2 is a product over layers, so each is fitted alone. Fitting
+each phase apart, and shrinking the effects, are our own.
+"""
 
 from collections.abc import Mapping, Sequence
 from datetime import date
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,13 +15,13 @@ from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Component, Learned
 from runoff.models.development.hierarchical.boosted import (
     Boosted,
-    Grower,
-    enough_trees,
+    BoostingData,
+    choose_tree_count,
     resampled_shares,
 )
 from runoff.models.development.hierarchical.effects import Effect, effects_exhibit, measure_effects
 from runoff.models.development.hierarchical.options import HierarchicalRecipe, Layer
-from runoff.models.development.hierarchical.samples import Case, Division, Sample, divide
+from runoff.models.development.hierarchical.samples import Case, LayerRows, Sample, select_rows
 from runoff.models.development.hierarchical.training import Phase, Training
 from runoff.models.development.hierarchical.triangle_test import TriangleTest, against_triangle
 from runoff.models.exhibit import Exhibit
@@ -46,7 +51,7 @@ class PhaseFit(Learned):
     @property
     def binnings(self) -> Mapping[str, Binning]:
         """The features that the fit uses."""
-        return own.binnings if (own := self.glm or self.boosted) else {}
+        return learner.binnings if (learner := self.glm or self.boosted) else {}
 
     def mean(self, layer: Layer, levels: Mapping[str, IntArray]) -> FloatArray:
         """The balanced mean of each row, at the estimate."""
@@ -54,7 +59,7 @@ class PhaseFit(Learned):
         if self.boosted:
             predictor = self.boosted.predictor(levels)
         elif self.glm:
-            predictor = self.glm.coefficients[self.glm.columns(levels, len(age))].sum(axis=1)
+            predictor = self.glm.predictor(levels, len(age))
         mean = inverse_link(layer.link or "log", predictor) * self.balance[age]
         return np.minimum(mean, 1) if layer.distribution == "bernoulli" else mean
 
@@ -80,26 +85,23 @@ class LayerFit(Component):
         layer = self.layer
         chosen = {"learner": layer.learner, "family": layer.distribution, "link": layer.link}
         chosen |= layer.boosting.model_dump() if layer.boosting else {}
-        return {k: str(v) for k, v in chosen.items()} | {
-            "covariates": ", ".join(layer.covariates or ())
-        }
+        covariates = ", ".join(layer.covariates or ())
+        return {name: str(value) for name, value in chosen.items()} | {"covariates": covariates}
 
     def metrics(self) -> dict[str, float]:
         """Size and quality of the fit in each phase."""
-        metrics = (
-            {"triangle_test.p_value": self.test.p_value}
-            if self.test and self.test.is_reliable
-            else {}
-        )
+        metrics = {}
+        if self.test and self.test.is_reliable:
+            metrics["triangle_test.p_value"] = self.test.p_value
         for fit in self.phases:
-            own = {"rows": float(fit.rows), "mean_deviance": fit.mean_deviance}
+            figures = {"rows": float(fit.rows), "mean_deviance": fit.mean_deviance}
             if fit.glm:
-                own["effective_parameters"] = fit.glm.effective_parameters
-                own["dispersion"] = fit.glm.dispersion
+                figures["effective_parameters"] = fit.glm.effective_parameters
+                figures["dispersion"] = fit.glm.dispersion
             if fit.boosted:
-                own["trees"] = fit.boosted.fit.booster.trees
-            own["largest_balance_change"] = float(np.abs(fit.balance - 1).max())
-            metrics |= {f"{fit.phase}.{name}": value for name, value in own.items()}
+                figures["trees"] = fit.boosted.fit.booster.trees
+            figures["largest_balance_change"] = float(np.abs(fit.balance - 1).max())
+            metrics |= {f"{fit.phase}.{name}": value for name, value in figures.items()}
         return metrics
 
     def exhibits(self) -> tuple[Exhibit, ...]:
@@ -118,17 +120,17 @@ def fit_layer(recipe: HierarchicalRecipe, position: int, training: Training) -> 
     layer, fits, notes = layers[position], [], []
     diagnostics: dict[str, Any] = {}
     for phase in training.phases:
-        division = divide(layers, position, phase, training)
-        if division.certain or division.sample:
-            fits.append(fit := _fit_phase(recipe, layer, phase, division))
-        if division.sample and recipe.diagnostics and phase == main_phase(layer):
-            diagnostics = _diagnose(layer, fit, division.sample)
+        selected = select_rows(layers, position, phase, training)
+        if selected.certain or selected.sample:
+            fits.append(fit := _fit_phase(recipe, layer, phase, selected))
+        if selected.sample and recipe.diagnostics and phase == main_phase(layer):
+            diagnostics = _diagnose(layer, fit, selected.sample)
     if any(fit.glm and not fit.glm.converged for fit in fits):
         notes.append(
             f'The fit of the layer "{layer.name}" did not converge. '
             "Check it, or use fewer covariates."
         )
-    if layer.is_own and not fits:
+    if layer.is_custom and not fits:
         notes.append(
             f'The layer "{layer.name}" has never happened, so it never will in the forecast.'
         )
@@ -153,31 +155,33 @@ def _diagnose(layer: Layer, fit: PhaseFit, sample: Sample) -> dict[str, Any]:
 
 
 def _fit_phase(
-    recipe: HierarchicalRecipe, layer: Layer, phase: Phase, division: Division
+    recipe: HierarchicalRecipe, layer: Layer, phase: Phase, selected: LayerRows
 ) -> PhaseFit:
-    if (sample := division.sample) is None:
-        return PhaseFit(phase=phase, cases=_merged(list(division.certain)), rows=division.rows)
+    if (sample := selected.sample) is None:
+        return PhaseFit(
+            phase=phase, cases=_merged_cases(list(selected.certain)), rows=selected.rows
+        )
     learn = _fit_boosted if layer.boosting else _fit_glm
     fitted, parameters, learned = learn(recipe, layer, phase, sample)
-    cases = [Case(settled=settled) for settled in division.modelled]
+    cases = [Case(settled=settled) for settled in selected.modelled]
     if layer.distribution == "gamma":
         balanced = fitted * learned["balance"][sample.age]
-        cases = [_amount_case(each, sample, balanced, parameters) for each in division.modelled]
+        cases = [_amount_case(each, sample, balanced, parameters) for each in selected.modelled]
     return PhaseFit(
         phase=phase,
-        cases=_merged([*division.certain, *cases]),
+        cases=_merged_cases([*selected.certain, *cases]),
         development=sample.development,
-        rows=division.rows,
+        rows=selected.rows,
         mean_deviance=sample.mean_deviance(fitted),
         **learned,
     )
 
 
 # Each row's mean, the effective number of parameters, and the learner's fields of `PhaseFit`.
-_Learnt = tuple[FloatArray, float, dict[str, Any]]
+_LearnerResult = tuple[FloatArray, float, dict[str, Any]]
 
 
-def glm_of(sample: Sample, covariates: Sequence[str], shrinkage: bool) -> GlmFit:
+def fit_sample_glm(sample: Sample, covariates: Sequence[str], shrinkage: bool) -> GlmFit:
     """The GLM of a sample. The effects of development are never shrunk."""
     return fit_glm(
         sample.loss,
@@ -191,40 +195,43 @@ def glm_of(sample: Sample, covariates: Sequence[str], shrinkage: bool) -> GlmFit
     )
 
 
-def _fit_glm(recipe: HierarchicalRecipe, layer: Layer, _phase: Phase, sample: Sample) -> _Learnt:
-    fit = glm_of(sample, layer.covariates or (), recipe.shrinkage)
+def _fit_glm(
+    recipe: HierarchicalRecipe, layer: Layer, _phase: Phase, sample: Sample
+) -> _LearnerResult:
+    fit = fit_sample_glm(sample, layer.covariates or (), recipe.shrinkage)
     target = sample.outcome if recipe.balance else fit.fitted
+    balance = partial(balance_factors, sample.age, target, weight=sample.weight)
     learned = {
         "glm": fit.glm,
-        "balance": balance_factors(sample.age, target, fit.fitted, sample.weight),
-        "balance_over_draws": balance_factors(
-            sample.age, target, fit.fitted_over_draws, sample.weight
-        ),
+        "balance": balance(fit.fitted),
+        "balance_over_draws": balance(fit.fitted_over_draws),
     }
     return fit.fitted, fit.glm.effective_parameters, learned
 
 
-def _fit_boosted(recipe: HierarchicalRecipe, layer: Layer, phase: Phase, sample: Sample) -> _Learnt:
+def _fit_boosted(
+    recipe: HierarchicalRecipe, layer: Layer, phase: Phase, sample: Sample
+) -> _LearnerResult:
     assert layer.boosting
-    grower, settings = Grower.of(sample, layer.covariates or ()), layer.boosting
+    data, settings = BoostingData.of(sample, layer.covariates or ()), layer.boosting
     if layer.early_stopping or phase != main_phase(layer):
-        settings = enough_trees(grower, settings)
-    trees = grower.grow(settings, np.ones(len(sample.outcome)))
-    fitted = inverse_link(sample.loss, grower.margins(trees))[grower.cell]
+        settings = choose_tree_count(data, settings)
+    trees = data.grow(settings, np.ones(len(sample.outcome)))
+    fitted = inverse_link(sample.loss, data.margins(trees))[data.cell]
     target = sample.outcome if recipe.balance else fitted
     balance, refits = balance_factors(sample.age, target, fitted, sample.weight), []
     if recipe.parameter_uncertainty:
         rng = generator(0, f"resample/{layer.name}/{phase}")
         for seed, of_claim in enumerate(resampled_shares(sample.claim, recipe.refits, rng), 1):
             share = of_claim[sample.claim]
-            refit = grower.grow(settings, share, seed=seed)
-            refits.append(grower.rebalanced(refit, share, balance) if recipe.balance else refit)
-    boosted = Boosted(binnings=grower.binnings, fit=trees, refits=tuple(refits))
+            refit = data.grow(settings, share, seed=seed)
+            refits.append(data.rebalanced(refit, share, balance) if recipe.balance else refit)
+    boosted = Boosted(binnings=data.binnings, fit=trees, refits=tuple(refits))
     learned = {"boosted": boosted, "balance": balance, "balance_over_draws": balance}
     return fitted, sample.development.size, learned
 
 
-def _merged(cases: list[Case]) -> tuple[Case, ...]:
+def _merged_cases(cases: list[Case]) -> tuple[Case, ...]:
     """One case for all claims where settling makes no difference."""
     alike = {case.model_copy(update={"settled": None}) for case in cases}
     return tuple(alike) if len(cases) == 2 and len(alike) == 1 else tuple(cases)
@@ -236,11 +243,13 @@ def _amount_case(settled: bool | None, sample: Sample, mean: FloatArray, paramet
     rows = weight.sum() ** 2 / (weight**2).sum()
     total = rows * np.average(squares, weights=weight) + PRIOR_OBSERVATIONS
     pooled = float(total / (max(rows - parameters, 0) + PRIOR_OBSERVATIONS))
-    if settled is None or not (own := sample.settled == settled).any():
+    if settled is None or not (in_case := sample.settled == settled).any():
         return Case(settled=settled, dispersion=pooled)
-    trust = own.sum() / (own.sum() + DISPERSION_CREDIBILITY)
-    estimate = np.average(squares[own], weights=weight[own])
-    return Case(settled=settled, dispersion=float(trust * estimate + (1 - trust) * pooled))
+    credibility = in_case.sum() / (in_case.sum() + DISPERSION_CREDIBILITY)
+    estimate = np.average(squares[in_case], weights=weight[in_case])
+    return Case(
+        settled=settled, dispersion=float(credibility * estimate + (1 - credibility) * pooled)
+    )
 
 
 def balance_factors(

@@ -1,9 +1,9 @@
 """The settings of a hierarchical model, above all `[[model.layers]]`: its regressions in order."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from runoff.data_contracts.strict import Strict
 from runoff.models.development.claim_score.options import ClaimScoreRecipe
@@ -47,7 +47,7 @@ class Layer(Strict):
     lasting: bool = False
 
     @property
-    def is_own(self) -> bool:
+    def is_custom(self) -> bool:
         """Whether the user declared this outcome."""
         return self.name not in BUILT_IN
 
@@ -64,9 +64,9 @@ class Layer(Strict):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         layer = f'the layer "{self.name}"'
-        if not self.is_own and self.distribution not in BUILT_IN[self.name]:
+        if not self.is_custom and self.distribution not in BUILT_IN[self.name]:
             raise ValueError(f"the family of {layer} must be {_either(BUILT_IN[self.name])}")
-        if not self.is_own and (self.column or self.payment_type or self.given or self.lasting):
+        if not self.is_custom and (self.column or self.payment_type or self.given or self.lasting):
             raise ValueError(f"{layer} is built in: drop column, payment_type, given and lasting")
         links = ("logit", "cloglog") if self.distribution == "bernoulli" else ("log",)
         if self.link and self.link not in links:
@@ -97,7 +97,7 @@ AGGREGATE_MODELS = {
 }
 
 
-def check_order(layers: Sequence[Layer]) -> None:
+def _check_order(layers: tuple[Layer, ...]) -> tuple[Layer, ...]:
     """Refuse a list of layers that cannot be drawn from first to last."""
     names = [layer.name for layer in layers]
     if len(set(names)) < len(names):
@@ -119,6 +119,7 @@ def check_order(layers: Sequence[Layer]) -> None:
             raise ValueError(f'list the event "{layer.needs}" and, after it, "{layer.name}"')
         if layer.given == "reopening":
             raise ValueError('"reopening" cannot be given: every layer of a closed claim needs it')
+    return layers
 
 
 def _either(choices: Sequence[str]) -> str:
@@ -128,17 +129,10 @@ def _either(choices: Sequence[str]) -> str:
 class HierarchicalRecipe(MCubeRecipe, ClaimScoreRecipe):
     """A recipe with layers. Their covariates may come from `mcube` and from `claim-score`."""
 
-    layers: tuple[Layer, ...] | None = None
+    layers: Annotated[tuple[Layer, ...], AfterValidator(_check_order)] | None = None
     binning: Literal["quantiles", "effects"] = "quantiles"
     shift_weights: bool = True
     refits: int = Field(20, ge=4, le=200)
-
-    @field_validator("layers")
-    @classmethod
-    def _layers_are_in_order(cls, layers: tuple[Layer, ...] | None) -> tuple[Layer, ...] | None:
-        if layers is not None:
-            check_order(layers)
-        return layers
 
     def as_table(self) -> dict[str, Any]:
         """A layer's boosting is written whole, so that a later default cannot change it."""

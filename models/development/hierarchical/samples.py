@@ -73,7 +73,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Division:
+class LayerRows:
     """A layer's rows in a phase: the cases that are certain, and those left to a `sample`."""
 
     rows: int
@@ -103,7 +103,9 @@ def repeated_by(layer: Layer, layers: Sequence[Layer]) -> str | None:
     return layer.needs if layer.distribution == "gamma" and layer.needs in counts else None
 
 
-def divide(layers: Sequence[Layer], position: int, phase: Phase, training: Training) -> Division:
+def select_rows(
+    layers: Sequence[Layer], position: int, phase: Phase, training: Training
+) -> LayerRows:
     """The rows on which the layer at this position is drawn in this phase."""
     layer, earlier = layers[position], [each.name for each in layers[:position]]
     applies = training.phases[phase] & (layer.name != "reopening" or phase == "closed")
@@ -114,23 +116,23 @@ def divide(layers: Sequence[Layer], position: int, phase: Phase, training: Train
     rows, outcomes = np.flatnonzero(applies), training.outcomes[layer.name]
     count, all_settled = len(rows), training.outcomes["settlement"] > 0
     if not outcomes[rows].any():
-        return Division(count, ())
+        return LayerRows(count, ())
     is_event, certain = layer.distribution == "bernoulli", []
     is_split = "settlement" in earlier and layer.needs != "settlement"
     modelled: list[bool | None] = [False, True] if is_split else [None]
     for settled in list(modelled) if is_event else ():
-        own = np.full(len(rows), True) if settled is None else all_settled[rows] == settled
-        seen = outcomes[rows[own]]
-        # A few rows that agree are no law: they are left to the fit, beside the others.
-        if (own.all() or len(seen) >= FEWEST_ROWS) and seen.size and seen.min() == seen.max():
+        in_case = np.full(len(rows), True) if settled is None else all_settled[rows] == settled
+        seen = outcomes[rows[in_case]]
+        # A few rows that agree do not make an outcome certain, so they stay in the sample.
+        if (in_case.all() or len(seen) >= FEWEST_ROWS) and seen.size and seen.min() == seen.max():
             if seen[0]:
                 certain.append(Case(settled=None if len(seen) == count else settled, certain=True))
             modelled.remove(settled)
-            rows = rows[~own]
+            rows = rows[~in_case]
     if len(rows) == 0 or (is_event and np.ptp(outcomes[rows]) == 0):
         if len(rows) and outcomes[rows[0]]:
             certain += [Case(settled=settled, certain=True) for settled in modelled]
-        return Division(count, tuple(certain))
+        return LayerRows(count, tuple(certain))
 
     counter = repeated_by(layer, layers)
     repeats = training.outcomes[counter][rows] if counter else np.ones(len(rows))
@@ -148,7 +150,7 @@ def divide(layers: Sequence[Layer], position: int, phase: Phase, training: Train
         binnings={**training.binnings, "development": development},
         levels=levels | {"development": development.levels(ages)},
     )
-    return Division(count, tuple(certain), tuple(modelled), sample)
+    return LayerRows(count, tuple(certain), tuple(modelled), sample)
 
 
 def pool_development(development: IntArray, outcome: FloatArray, *, is_amount: bool) -> Ranges:
@@ -165,8 +167,8 @@ def pool_development(development: IntArray, outcome: FloatArray, *, is_amount: b
     edges, first = [], 0
     for index, edge in enumerate(fine.edges):
         held, happened = rows[first : index + 1].sum(), events[first : index + 1].sum()
-        telling = max(min(happened, held - happened), held * rarer_share)
-        enough = held >= FEWEST_ROWS and (is_amount or telling >= FEWEST_EVENTS)
+        informative = max(min(happened, held - happened), held * rarer_share)
+        enough = held >= FEWEST_ROWS and (is_amount or informative >= FEWEST_EVENTS)
         left = rows[index + 1 :].sum() >= FEWEST_ROWS and events[index + 1 :].sum() >= FEWEST_EVENTS
         if enough and left:
             edges.append(edge)

@@ -1,7 +1,7 @@
 """Tuning the layers of a hierarchical model (Crevecoeur, Robben and Antonio 2022, section 2.2).
 
-The loss is the held-out deviance under the covariate-shift weights: minus twice the weighted
-log-likelihood, up to a constant, for each unit of weight. A claim's rows stay in one fold.
+The loss is the held-out deviance under the covariate-shift weights: minus twice the logarithm of
+equation 2, up to a constant, for each unit of weight. A claim's rows stay in one fold.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,21 +13,21 @@ import polars as pl
 
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import IntArray
-from runoff.models.development.hierarchical.boosted import Grower
+from runoff.models.development.hierarchical.boosted import BoostingData
 from runoff.models.development.hierarchical.features.offered import PAYMENTS
 from runoff.models.development.hierarchical.features.outcomes import history_names
-from runoff.models.development.hierarchical.layers import glm_of, main_phase
+from runoff.models.development.hierarchical.layers import fit_sample_glm, main_phase
 from runoff.models.development.hierarchical.options import (
     AGGREGATE_MODELS,
     HierarchicalRecipe,
     Layer,
 )
-from runoff.models.development.hierarchical.samples import Sample, claim_folds, divide
+from runoff.models.development.hierarchical.samples import Sample, claim_folds, select_rows
 from runoff.models.development.hierarchical.training import (
-    Evidence,
+    ObservedPanel,
     build_training,
     features_of,
-    gather_evidence,
+    observe_panel,
 )
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.features.panel import STATIC
@@ -59,20 +59,24 @@ def tune_layers(recipe: HierarchicalRecipe, snapshot: Snapshot, effort: Effort) 
     if recipe.name in AGGREGATE_MODELS:
         return Tuning(recipe, ())
     listed = {layer.name for layer in recipe.layers or () if layer.covariates is not None}
-    evidence = gather_evidence(recipe, snapshot)
-    recipe, layers = evidence.recipe, evidence.recipe.layers or ()
+    observed = observe_panel(recipe, snapshot)
+    recipe, layers = observed.recipe, observed.recipe.layers or ()
     candidates = {
-        layer.name: _candidates(evidence, position, layer.name in listed)
+        layer.name: _candidates(observed, position, layer.name in listed)
         for position, layer in enumerate(layers)
         if not layer.boosting
     }
-    training, _ = build_training(evidence, {name for own in candidates.values() for name in own})
-    searches, notes = [], list(evidence.notes)
+    training, _ = build_training(
+        observed, {name for names in candidates.values() for name in names}
+    )
+    searches, notes = [], list(observed.notes)
     for position, layer in enumerate(layers):
         phases = [main_phase(layer)] if layer.boosting else training.phases
-        divisions = (divide(layers, position, phase, training) for phase in phases)
+        selections = (select_rows(layers, position, phase, training) for phase in phases)
         samples = [
-            each.sample for each in divisions if each.sample and _suffices(each.sample, effort)
+            each.sample
+            for each in selections
+            if each.sample and _has_enough_events(each.sample, effort)
         ]
         folds = [claim_folds(sample.claim, effort.folds, effort.seed) for sample in samples]
         if not samples:
@@ -81,7 +85,9 @@ def tune_layers(recipe: HierarchicalRecipe, snapshot: Snapshot, effort: Effort) 
                 f"{effort.folds} folds, so it is left as it is."
             )
         elif layer.boosting:
-            score = partial(score_boosting, Grower.of(samples[0], layer.covariates or ()), folds[0])
+            score = partial(
+                score_boosting, BoostingData.of(samples[0], layer.covariates or ()), folds[0]
+            )
             searches.append(Search(layer.name, score, _tune_boosting(layer, effort)))
         else:
             score = partial(score_covariates, samples, folds, recipe.shrinkage)
@@ -90,18 +96,18 @@ def tune_layers(recipe: HierarchicalRecipe, snapshot: Snapshot, effort: Effort) 
     return Tuning(recipe, tuple(searches), tuple(notes))
 
 
-def _candidates(evidence: Evidence, position: int, is_listed: bool) -> list[str]:
+def _candidates(observed: ObservedPanel, position: int, is_listed: bool) -> list[str]:
     """The covariates that the settings list for the layer, or else all the usual ones."""
-    layers = evidence.recipe.layers or ()
+    layers = observed.recipe.layers or ()
     names = features_of([layers[position]])
     if not is_listed:
         names |= {*STATIC, *PAYMENTS.names}
-        names |= {name for layer in layers if layer.is_own for name in history_names(layer)}
+        names |= {name for layer in layers if layer.is_custom for name in history_names(layer)}
         names |= {layer.name for layer in layers[:position]} - {"reopening"}
     return sorted(names - {"development"})
 
 
-def _suffices(sample: Sample, effort: Effort) -> bool:
+def _has_enough_events(sample: Sample, effort: Effort) -> bool:
     events = np.unique(sample.claim[sample.outcome > 0]).size
     if sample.loss in ("logit", "cloglog"):
         events = min(events, np.unique(sample.claim[sample.outcome == 0]).size)
@@ -116,23 +122,22 @@ def score_covariates(
     for sample, fold in zip(samples, folds, strict=True):
         for number in range(len(losses)):
             held = sample.take(fold == number)
-            glm = glm_of(sample.take(fold != number), trial.settings["covariates"], shrinkage).glm
-            predictor = glm.coefficients[glm.columns(held.levels, len(held.outcome))].sum(axis=1)
-            losses[number] += (
-                held.mean_deviance(inverse_link(held.loss, predictor)) * held.weight.sum()
-            )
-    return Score(
-        tuple((losses * len(losses) / sum(each.weight.sum() for each in samples)).tolist())
-    )
+            glm = fit_sample_glm(
+                sample.take(fold != number), trial.settings["covariates"], shrinkage
+            ).glm
+            mean = inverse_link(held.loss, glm.predictor(held.levels, len(held.outcome)))
+            losses[number] += held.mean_deviance(mean) * held.weight.sum()
+    total_weight = sum(each.weight.sum() for each in samples)
+    return Score(tuple((losses * len(losses) / total_weight).tolist()))
 
 
-def score_boosting(grower: Grower, fold: IntArray, trial: Trial) -> Score:
+def score_boosting(data: BoostingData, fold: IntArray, trial: Trial) -> Score:
     """Cross-validate boosting, at the number of trees that is best over all folds together."""
-    settings, weight, curves = Boosting(**trial.settings), grower.sample.weight, []
+    settings, weight, curves = Boosting(**trial.settings), data.sample.weight, []
     for number in range(int(fold.max()) + 1):
         losses: list[float] = []
         is_held = fold == number
-        grower.grow(settings, 1.0 - is_held, grower.watching(is_held, losses))
+        data.grow(settings, 1.0 - is_held, data.validation_set(is_held, losses))
         curves.append(np.array(losses) * weight[is_held].sum() / weight.sum())
     # A fold that stopped early is taken to stay where it stopped.
     longest = max(map(len, curves))

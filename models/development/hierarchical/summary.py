@@ -50,9 +50,9 @@ def _balance(layers: Sequence[LayerFit]) -> list[Exhibit]:
     fits = {
         each.layer.name: [fit for fit in each.phases if fit.binnings or fit.glm] for each in layers
     }
-    edges = {int(e) for own in fits.values() for fit in own for e in fit.development.edges}
+    edges = {int(e) for phases in fits.values() for fit in phases for e in fit.development.edges}
     ages = sorted({1, 2, *(edge + 1 for edge in edges)})
-    factors = {name: [_factor(own, age) for age in ages] for name, own in fits.items() if own}
+    factors = {name: [_factor(each, age) for age in ages] for name, each in fits.items() if each}
     if not factors:
         return []
     changes = {
@@ -60,7 +60,7 @@ def _balance(layers: Sequence[LayerFit]) -> list[Exhibit]:
         for name, values in factors.items()
     }
     table = pl.DataFrame({"from_development": ages} | {f"{k}_%": v for k, v in changes.items()})
-    lines = (Series(name, list(map(str, ages)), own.to_numpy()) for name, own in changes.items())
+    lines = (Series(name, list(map(str, ages)), each.to_numpy()) for name, each in changes.items())
     text = (
         "How far actual outcomes lie above fitted ones, by periods since reporting. Each layer's "
         "predictions are scaled by this much, so that they add up to what happened. A large "

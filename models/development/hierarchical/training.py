@@ -14,9 +14,9 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
 from runoff.models.development.hierarchical.defaults import (
     BOOSTED_MODEL,
-    Vocabulary,
+    CovariateNames,
     complete_layers,
-    settles,
+    has_settlement,
     with_layers,
 )
 from runoff.models.development.hierarchical.features.offered import histories
@@ -47,14 +47,13 @@ KEPT_AS_BINNED = ("time_closed", "report_period")
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ObservedPanel:
     """A recipe with its blanks filled, and the observed panel with its layers' outcomes."""
 
     recipe: HierarchicalRecipe
     grid: Grid
     snapshot: Snapshot
     past: pl.DataFrame
-    vocabulary: Vocabulary
     notes: tuple[str, ...]
 
 
@@ -75,9 +74,9 @@ class Training:
     levels: Mapping[str, IntArray]
 
 
-def as_seen_by(recipe: HierarchicalRecipe, snapshot: Snapshot) -> Snapshot:
+def snapshot_for(recipe: HierarchicalRecipe, snapshot: Snapshot) -> Snapshot:
     """The snapshot, in which no claim ever closes if the recipe has no settlement layer."""
-    if settles(recipe):
+    if has_settlement(recipe):
         return snapshot
     return replace(
         snapshot,
@@ -86,18 +85,18 @@ def as_seen_by(recipe: HierarchicalRecipe, snapshot: Snapshot) -> Snapshot:
     )
 
 
-def gather_evidence(recipe: HierarchicalRecipe, snapshot: Snapshot) -> Evidence:
+def observe_panel(recipe: HierarchicalRecipe, snapshot: Snapshot) -> ObservedPanel:
     """Build the panel, and complete the recipe by what it shows."""
     grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
     declared, recipe = recipe.layers, with_layers(recipe)
     covariates = [feature_name(name) for name in snapshot.covariates.columns]
-    vocabulary = Vocabulary.of(recipe, grid, covariates)
-    past = build_panel(as_seen_by(recipe, snapshot), grid).past
+    available = CovariateNames.of(recipe, grid, covariates)
+    past = build_panel(snapshot_for(recipe, snapshot), grid).past
     if recipe.max_development:
         past = past.filter(pl.col("development") <= recipe.max_development)
-    layers, added = complete_layers(recipe, past, vocabulary, grid)
+    layers, added = complete_layers(recipe, past, available, grid)
     for layer in layers:
-        if layer.is_own:
+        if layer.is_custom:
             outcome = outcomes_of(layer, snapshot, grid, past)["outcome"]
             past = past.with_columns(outcome.alias(layer.name))
         elif layer.distribution == "poisson":
@@ -107,7 +106,7 @@ def gather_evidence(recipe: HierarchicalRecipe, snapshot: Snapshot) -> Evidence:
     if recipe.name == BOOSTED_MODEL and not any(layer.boosting for layer in layers):
         notes.append('Every layer has learner = "glm" in the settings, so none is boosted.')
     recipe = recipe.model_copy(update={"grid": str(grid), "layers": layers})
-    return Evidence(recipe, grid, snapshot, past, vocabulary, tuple(notes))
+    return ObservedPanel(recipe, grid, snapshot, past, tuple(notes))
 
 
 def features_of(layers: Sequence[Layer]) -> set[str]:
@@ -116,16 +115,16 @@ def features_of(layers: Sequence[Layer]) -> set[str]:
 
 
 def build_training(
-    evidence: Evidence, further: Collection[str] = ()
+    observed: ObservedPanel, further: Collection[str] = ()
 ) -> tuple[Training, tuple[str, ...]]:
     """The arrays for the recipe's covariates and any further ones, and notes on what was thin."""
-    recipe, grid, snapshot = evidence.recipe, evidence.grid, evidence.snapshot
+    recipe, grid, snapshot = observed.recipe, observed.grid, observed.snapshot
     layers = recipe.layers or ()
     names = (features_of(layers) | set(further)) - {"development"}
     static = static_features(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)
     lasting = [previous_name(layer) for layer in layers if layer.lasting]
     offered = histories(recipe, grid)
-    past = with_history(evidence.past, snapshot, offered, {*names, *lasting} - set(static))
+    past = with_history(observed.past, snapshot, offered, {*names, *lasting} - set(static))
     development, time_closed = past["development"].to_numpy(), past["time_closed"].to_numpy()
     columns = {"settlement", "time_closed", *lasting, *(layer.name for layer in layers)}
     outcomes = {name: past[name].cast(pl.Float64).to_numpy() for name in columns}
@@ -169,10 +168,10 @@ def build_training(
 
 
 def shift_weights(ages: IntArray, cap: float = 10.0) -> FloatArray:
-    """By development j: claims that have yet to reach j, over claims that have (section 2.2).
+    """By development j: claims that have yet to reach j, over claims that have: w in equation 2.
 
     `ages` is the development that each reported claim has reached. On a fine grid the ratio spans
-    orders of magnitude and would leave the fit to a handful of rows, so it is capped both ways.
+    orders of magnitude and would leave the fit to a handful of rows, so we cap it both ways.
     """
     reached = np.cumsum(np.bincount(ages)[::-1])[::-1]
     return np.clip((len(ages) - reached) / reached, 1 / cap, cap)
@@ -200,7 +199,7 @@ def _phases(
     recipe: HierarchicalRecipe, development: IntArray, time_closed: IntArray, settled: BoolArray
 ) -> tuple[dict[Phase, BoolArray], tuple[str, ...]]:
     is_open = time_closed == 0
-    if not settles(recipe):
+    if not has_settlement(recipe):
         # As in a triangle, the newest claims' first period tells how their later ones will go.
         return {"new": is_open, "open": is_open}, ()
     require_closings(settled[is_open].any(), recipe)
@@ -231,8 +230,8 @@ def _bin_by_effect(
 ) -> Ranges:
     """The layers share their levels, so the outcome joins closing with the size of any payment."""
     rows = past.select("development", "settlement", paid=pl.col("size") - pl.col("recovery_size"))
-    development, settles, paid = (column.to_numpy()[is_open] for column in rows)
-    outcome = settles.astype(np.int64)
+    development, settled, paid = (column.to_numpy()[is_open] for column in rows)
+    outcome = settled.astype(np.int64)
     outcome[paid != 0] += 2 + 2 * size_classes(paid[paid != 0])
     numbers = values.cast(pl.Float64, strict=False).to_numpy()[is_open]
     control = learn_periods(development).levels(development)

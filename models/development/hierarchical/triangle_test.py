@@ -52,7 +52,7 @@ class TriangleTest(Learned):
 
 
 def against_triangle(sample: Sample, covariates: Sequence[str]) -> TriangleTest | None:
-    """Test a GLM of the two axes against one with these covariates' main effects as well.
+    """Test a GLM of the two axes (equation 3) against one with these main effects as well.
 
     Both are plain maximum likelihood. Covariate-shift weights are no frequencies, so they are
     left out. On thin data the covariates get fewer levels. With nothing beyond the two axes there
@@ -61,12 +61,12 @@ def against_triangle(sample: Sample, covariates: Sequence[str]) -> TriangleTest 
     further = [name for name in covariates if "*" not in name and name not in TRIANGLE]
     if not sample.terms(further):
         return None
-    rows = telling = len(sample.outcome)
+    rows = informative = len(sample.outcome)
     if sample.loss != "log":
         events = int(np.count_nonzero(sample.outcome))
-        telling = events if sample.loss == "poisson" else min(events, rows - events)
+        informative = events if sample.loss == "poisson" else min(events, rows - events)
     levels = sum(np.count_nonzero(np.bincount(sample.levels[n])) - 1 for n in (*TRIANGLE, *further))
-    if telling < ROWS_A_PARAMETER * (levels + 1):
+    if informative < ROWS_A_PARAMETER * (levels + 1):
         sample = _coarsened(sample, further)
     deviances, parameters, weight = [], [], sample.repeats
     for names in (TRIANGLE, (*TRIANGLE, *further)):
@@ -94,7 +94,7 @@ def against_triangle(sample: Sample, covariates: Sequence[str]) -> TriangleTest 
         statistic=fall / dispersion,
         freedom=parameters[1] - parameters[0],
         gain=fall / max(deviances[0], 1e-12),
-        is_reliable=telling >= ROWS_A_PARAMETER * parameters[1],
+        is_reliable=informative >= ROWS_A_PARAMETER * parameters[1],
     )
 
 

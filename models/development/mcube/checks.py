@@ -36,18 +36,18 @@ EXCESS_POINTS = 60
 
 
 def check_time(model: TimeModel, rows: pl.DataFrame, recipe: MCubeRecipe) -> Record:
-    """Table 4 for one state: how well held-out stays' exits, and their times, are foretold."""
+    """Table 4 for one state: how well held-out stays' exits and lengths are predicted."""
     folds = _folds(fit_time_model, model.name, _sample(rows, MOST_TIME_ROWS), recipe)
     longest = int(rows["time_in_state"].to_numpy().max())
-    judged = [_exits(fitted, held, longest) for fitted, held in folds]
-    correct, late = np.hstack([np.zeros((2, 0)), *judged])
+    results = [_exits(fitted, held, longest) for fitted, held in folds]
+    correct, late = np.hstack([np.zeros((2, 0)), *results])
     return {"correct_exits": correct.mean(), "time_bias": late.mean()} if len(late) else {}
 
 
 def _exits(model: TimeModel, rows: pl.DataFrame, longest: int) -> FloatArray:
     """For each stay that ended: whether its likeliest exit came, and the error of its mean time.
 
-    Only stays that ended by the valuation date can be judged, so forecasts are told that much.
+    Only stays that ended by the valuation date can be judged, so forecasts are conditional on that.
     """
     ends = rows.filter(pl.col("transition") > 0).head(max(MOST_FUTURE_ROWS // longest, 1))
     stays = rows.filter(
@@ -59,9 +59,9 @@ def _exits(model: TimeModel, rows: pl.DataFrame, longest: int) -> FloatArray:
     clocks = (*DYNAMIC[:CLOCKS], "calendar_period")
     future = stays[stay].with_columns(pl.col(name) + pl.Series(ahead) for name in clocks)
     hazards = model.probabilities(future).reshape(stays.height, longest, -1)
-    there = np.cumprod(np.insert(hazards[:, :-1, 0], 0, 1, axis=1), axis=1)
-    there *= (future["development"] < future["current"]).to_numpy().reshape(there.shape)
-    leaving = there[:, :, None] * hazards[:, :, 1:] + 1e-300
+    survival = np.cumprod(np.insert(hazards[:, :-1, 0], 0, 1, axis=1), axis=1)
+    survival *= (future["development"] < future["current"]).to_numpy().reshape(survival.shape)
+    leaving = survival[:, :, None] * hazards[:, :, 1:] + 1e-300
     time = leaving.sum(axis=2) @ np.arange(1, longest + 1) / leaving.sum(axis=(1, 2))
     likeliest = leaving.sum(axis=1).argmax(axis=1) + 1
     lasted = (ends["development"] - stays["development"]).to_numpy() + 1
@@ -72,14 +72,14 @@ def check_payments(
     model: PaymentModel, rows: pl.DataFrame, recipe: MCubeRecipe
 ) -> tuple[Record, list[Record]]:
     """Table 6 for one state, and its P-P plot. Each fold chooses its own thresholds and bins."""
-    judged = [np.zeros((3, 0))]
+    results = [np.zeros((3, 0))]
     for fitted, held in _folds(fit_payment_model, model.name, _sample(rows, MOST_PAYMENTS), recipe):
         paid, weights, spliced = held["paid"].to_numpy(), fitted.probabilities(held), fitted.spliced
         # Equal payments, such as fixed fees, are spread at random over the step that they make.
         low, high = (spliced.cdf(x, weights) for x in (np.nextafter(paid, -np.inf), paid))
         place = low + (high - low) * generator(0, "ties").random(len(paid))
-        judged.append(np.array([paid, weights @ spliced.means - paid, place]))
-    paid, error, place = np.hstack(judged)
+        results.append(np.array([paid, weights @ spliced.means - paid, place]))
+    paid, error, place = np.hstack(results)
     if len(paid) == 0:
         return {}, []
     observed = np.searchsorted(np.sort(place), PP_LEVELS, "right") / len(place)
@@ -126,7 +126,7 @@ def mean_excesses(model: PaymentModel, rows: pl.DataFrame) -> Iterator[Record]:
                 yield {"side": side, "amount": level[k], "mean_excess": excess[k], "fitted": fitted}
 
 
-def dependence(model: StateModel, rows: pl.DataFrame) -> Iterator[Record]:
+def partial_dependence(model: StateModel, rows: pl.DataFrame) -> Iterator[Record]:
     """The model's average output when every row is given one level of one covariate."""
     rows = rows.gather_every(max(rows.height // DEPENDENCE_ROWS, 1))
     levels, outputs = model.levels(rows), _outputs(model)

@@ -8,12 +8,12 @@ import polars as pl
 from runoff.models.component import Component
 from runoff.models.development.mcube import checks
 from runoff.models.development.mcube.checks import Record
-from runoff.models.development.mcube.exhibits import describe
+from runoff.models.development.mcube.exhibits import state_exhibits
 from runoff.models.development.mcube.features.multistate import TRANSITIONS, Timeline
 from runoff.models.development.mcube.kernel.program import Models
 from runoff.models.development.mcube.kernel.tables import FLIPS
 from runoff.models.development.mcube.options import MCubeRecipe
-from runoff.models.development.mcube.replay import Balance, reopen, replay
+from runoff.models.development.mcube.replay import Balance, reopening_test, replay
 from runoff.models.development.mcube.states import (
     CLOSED,
     PaymentModel,
@@ -58,7 +58,7 @@ class DevelopmentFit(Component):
         return {name: float(value) for name, value in figures.items() if value is not None}
 
     def exhibits(self) -> tuple[Exhibit, ...]:
-        return tuple(describe(self.balance, self.tables))
+        return tuple(state_exhibits(self.balance, self.tables))
 
 
 def fit_development(recipe: MCubeRecipe, timeline: Timeline, past: pl.DataFrame) -> DevelopmentFit:
@@ -67,25 +67,27 @@ def fit_development(recipe: MCubeRecipe, timeline: Timeline, past: pl.DataFrame)
     payments = split_by_state(paying(past), recipe, must_close=False)
     pooled = [rows for name, rows in periods.items() if name != CLOSED][-1]
     exits = pooled.filter(pl.col("transition") > 0)["transition"].to_numpy()
+    window = periods[CLOSED]["time_in_state"].to_numpy().max() if CLOSED in periods else 0
     models = Models(
         time=tuple(fit_time_model(name, rows, recipe) for name, rows in periods.items()),
         payment=tuple(fit_payment_model(name, rows, recipe) for name, rows in payments.items()),
-        reopening_window=periods[CLOSED]["time_in_state"].to_numpy().max()
-        if CLOSED in periods
-        else 0,
+        reopening_window=window,
         last_state=2 * (int(pooled["state"].to_numpy().max()) + 1),
         closing_share=np.mean(exits >= FLIPS) if exits.size else 0.0,
     )
     balance = replay(recipe, models, timeline, past)
-    reopened = reopen(recipe, models, balance, timeline, past) if recipe.diagnostics else {}
-    tables = _time_tables(recipe, models.time, periods) | _payment_tables(
-        recipe, models.payment, payments
-    )
+    reopened = reopening_test(recipe, models, balance, timeline, past) if recipe.diagnostics else {}
+    tables = _time_tables(recipe, models.time, periods)
+    tables |= _payment_tables(recipe, models.payment, payments)
     return DevelopmentFit(
         models=models,
         balance=balance,
         tables=tables | {"reopened": [reopened] if reopened else []},
-        notes=(*_notes("time", models.time), *_notes("payment", models.payment), *_drift(balance)),
+        notes=(
+            *_notes("time", models.time),
+            *_notes("payment", models.payment),
+            *_drift_notes(balance),
+        ),
     )
 
 
@@ -94,16 +96,19 @@ def _time_tables(
 ) -> dict[str, list[Record]]:
     summary, dependence = [], []
     for model in states:
-        own = rows[model.name]
-        counts = np.bincount(own["transition"].to_numpy(), minlength=len(TRANSITIONS)).tolist()
-        row: Record = {"periods": own.height, **dict(zip(TRANSITIONS[1:], counts[1:], strict=True))}
+        of_state = rows[model.name]
+        counts = np.bincount(of_state["transition"].to_numpy(), minlength=len(TRANSITIONS)).tolist()
+        row: Record = {
+            "periods": of_state.height,
+            **dict(zip(TRANSITIONS[1:], counts[1:], strict=True)),
+        }
         row["parameters"] = round(model.regression.effective_parameters)
         if recipe.mcube.learner == "xgboost":
             row["trees"] = model.booster.trees if model.booster else 0
         if recipe.diagnostics:
-            row |= checks.check_time(model, own, recipe)
-            dependence += _of(model, checks.dependence(model, own))
-        summary += _of(model, [row])
+            row |= checks.check_time(model, of_state, recipe)
+            dependence += _with_state(model, checks.partial_dependence(model, of_state))
+        summary += _with_state(model, [row])
     return {"time": summary, "time-dependence": dependence}
 
 
@@ -113,25 +118,29 @@ def _payment_tables(
     names = ("payments", "bins", "pp", "mean-excess", "payment-dependence")
     tables: dict[str, list[Record]] = {name: [] for name in names}
     for model in states:
-        own, spliced = rows[model.name], model.spliced
-        row: Record = {"payments": own.height}
+        of_state, spliced = rows[model.name], model.spliced
+        row: Record = {"payments": of_state.height}
         for side, sign, tail in (("lower", -1, spliced.lower), ("upper", 1, spliced.upper)):
             if tail:
                 row |= {f"{side}_threshold": sign * tail.threshold, f"{side}_shape": tail.shape}
         if recipe.diagnostics:
-            figures, points = checks.check_payments(model, own, recipe)
+            figures, points = checks.check_payments(model, of_state, recipe)
             row |= figures
-            tables["pp"] += _of(model, points)
-            tables["mean-excess"] += _of(model, checks.mean_excesses(model, own))
-            tables["payment-dependence"] += _of(model, checks.dependence(model, own))
-        tables["payments"] += _of(model, [row])
-        shares = np.bincount(spliced.bins(own["paid"].to_numpy())) / own.height
+            tables["pp"] += _with_state(model, points)
+            tables["mean-excess"] += _with_state(model, checks.mean_excesses(model, of_state))
+            tables["payment-dependence"] += _with_state(
+                model, checks.partial_dependence(model, of_state)
+            )
+        tables["payments"] += _with_state(model, [row])
+        shares = np.bincount(spliced.bins(of_state["paid"].to_numpy())) / of_state.height
         bins = zip([*spliced.edges, None], spliced.means, shares, strict=True)
-        tables["bins"] += _of(model, ({"up_to": b, "mean": m, "share": s} for b, m, s in bins))
+        tables["bins"] += _with_state(
+            model, ({"up_to": b, "mean": m, "share": s} for b, m, s in bins)
+        )
     return tables
 
 
-def _of(model: StateModel, records: Iterable[Record]) -> list[Record]:
+def _with_state(model: StateModel, records: Iterable[Record]) -> list[Record]:
     return [{"state": model.name, **record} for record in records]
 
 
@@ -141,12 +150,11 @@ def _notes(kind: str, states: Sequence[StateModel]) -> Iterator[str]:
         yield f"In the {kind} model ({names}), {remark}."
 
 
-def _drift(balance: Balance) -> Iterator[str]:
+def _drift_notes(balance: Balance) -> Iterator[str]:
     simulated, paid = sum(balance.simulated), sum(balance.paid)
     if paid > 0 and not 1 / NOTABLE_DRIFT <= simulated / paid <= NOTABLE_DRIFT:
-        remedy = (
-            "The reserve is balanced for that, but check" if max(balance.factor) != 1 else "Check"
-        )
+        is_balanced = max(balance.factor) != 1
+        remedy = "The reserve is balanced for that, but check" if is_balanced else "Check"
         yield (
             f"Replayed from past dates, the model gives {simulated / paid:.0%} of what was then "
             f"paid. {remedy} it with a back-test."

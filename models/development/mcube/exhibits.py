@@ -14,7 +14,7 @@ PLOTS_A_STATE = 3
 UNITS = {"calendar_period": "periods after the valuation date"}
 
 
-def describe(balance: Balance, records: Mapping[str, Sequence[Record]]) -> Iterator[Exhibit]:
+def state_exhibits(balance: Balance, records: Mapping[str, Sequence[Record]]) -> Iterator[Exhibit]:
     """The exhibits. Those that need the costly checks are left out where these were not run."""
     tables = {
         name: pl.DataFrame(rows, infer_schema_length=None) for name, rows in records.items() if rows
@@ -77,16 +77,11 @@ def describe(balance: Balance, records: Mapping[str, Sequence[Record]]) -> Itera
         )
 
 
-def _by(table: pl.DataFrame, *keys: str) -> Iterator[tuple[tuple[str, ...], pl.DataFrame]]:
-    for key, part in table.group_by(keys, maintain_order=True):
-        yield tuple(map(str, key)), part
-
-
 def _pp(table: pl.DataFrame) -> Exhibit:
     diagonal = Series("", (0, 1), (0, 1), "dashed")
     plots = tuple(
         Plot(state, "fitted", "observed", (Series("", part["fitted"], part["observed"]), diagonal))
-        for (state,), part in _by(table, "state")
+        for (state,), part in table.group_by("state", maintain_order=True)
     )
     text = (
         "The share of held-out payments at or below each probability of their own fitted "
@@ -97,7 +92,7 @@ def _pp(table: pl.DataFrame) -> Exhibit:
 
 def _mean_excess(table: pl.DataFrame) -> Exhibit:
     plots = []
-    for (state, side), part in _by(table, "state", "side"):
+    for (state, side), part in table.group_by("state", "side", maintain_order=True):
         tail = part.drop_nulls("fitted")
         series = (
             Series("observed", part["amount"], part["mean_excess"], "points"),
@@ -114,20 +109,19 @@ def _mean_excess(table: pl.DataFrame) -> Exhibit:
 
 
 def _dependence(kind: str, quantity: str, table: pl.DataFrame) -> Exhibit:
-    shown = table.filter(pl.col("output") == "mean") if kind == "payment" else table
+    plotted = table.filter(pl.col("output") == "mean") if kind == "payment" else table
     states = [name for name in table["state"].unique(maintain_order=True) if name != CLOSED]
     plots = []
     for state in dict.fromkeys([*states[:2], *states[-1:]]):
-        own = shown.filter(pl.col("state") == state)
+        of_state = plotted.filter(pl.col("state") == state)
         spread = (pl.col("value").max() - pl.col("value").min()).over("covariate", "output")
-        strongest = own.sort(spread, descending=True, maintain_order=True)["covariate"]
+        strongest = of_state.sort(spread, descending=True, maintain_order=True)["covariate"]
         for name in strongest.unique(maintain_order=True).head(PLOTS_A_STATE):
-            lines = _by(own.filter(pl.col("covariate") == name), "output")
-            first = own.filter(covariate=name)["level"][0]
-            is_ordered = first.startswith("\N{LESS-THAN OR EQUAL TO}")
+            effect = of_state.filter(covariate=name)
+            is_ordered = effect["level"][0].startswith("\N{LESS-THAN OR EQUAL TO}")
             series = tuple(
                 Series(output, part["level"], part["value"], "line" if is_ordered else "bars")
-                for (output,), part in lines
+                for (output,), part in effect.group_by("output", maintain_order=True)
             )
             plots.append(Plot(f"{state}: {name}", UNITS.get(name, ""), quantity, series))
     text = (

@@ -1,7 +1,7 @@
 """The plan and the forecast of `mcube`."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -12,7 +12,6 @@ import polars as pl
 from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
 from runoff.models.development.mcube.development import DevelopmentFit, fit_development
 from runoff.models.development.mcube.features import multistate
@@ -23,11 +22,10 @@ from runoff.models.development.mcube.kernel.tables import FLIPS, NEVER
 from runoff.models.development.mcube.options import MCubeRecipe
 from runoff.models.development.mcube.reporting import ReportingFit, fit_reporting
 from runoff.models.development.mcube.states import paying
-from runoff.models.development.run_off import LONGEST_RUN_OFF_YEARS, cut_off_notes
+from runoff.models.development.run_off import RunOff, draw_unreported, payment_unit, plan_counts
 from runoff.models.features.grain import choose_grid, grid_notes, recording_months
-from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.forecast import Forecast, Simulation
 from runoff.models.simulation import engine
-from runoff.models.unreported import CountFit, Unreported
 
 PAPER_GRID = Grid(30, "day")
 NOTABLE_SHARE = 0.001
@@ -35,21 +33,18 @@ NOTABLE_SHARE = 0.001
 
 def plan(recipe: MCubeRecipe, snapshot: Snapshot) -> Plan:
     """Build the rows of table 2, and plan the fits of counts, reporting and development."""
-    recipe = complete(recipe, snapshot)
+    recipe = complete_recipe(recipe, snapshot)
     timeline = timeline_of(recipe, snapshot)
     past = training_rows(recipe, timeline)
     _check_enough(recipe, past)
     count_grid = timeline.grid if timeline.clock == "calendar" else choose_grid(snapshot)
-    counts = count_model(recipe.counts)
-    fits: dict[str, Callable[[], Component]] = {
-        "counts": partial(counts.fit, _on_grid(recipe, str(count_grid)), snapshot, count_grid),
-        "reporting": partial(fit_reporting, recipe, timeline, count_grid),
-        "development": partial(fit_development, recipe, timeline, past),
-    }
+    fits = plan_counts(_on_grid(recipe, str(count_grid)), snapshot, count_grid)
+    fits["reporting"] = partial(fit_reporting, recipe, timeline, count_grid)
+    fits["development"] = partial(fit_development, recipe, timeline, past)
     return Plan(recipe, fits, grid_notes(snapshot, timeline.grid))
 
 
-def complete(recipe: MCubeRecipe, snapshot: Snapshot) -> MCubeRecipe:
+def complete_recipe(recipe: MCubeRecipe, snapshot: Snapshot) -> MCubeRecipe:
     """The recipe with its grid, clock and covariates.
 
     Counting from the report date loses each claim's unfinished period, which is much if periods
@@ -58,9 +53,8 @@ def complete(recipe: MCubeRecipe, snapshot: Snapshot) -> MCubeRecipe:
     recording = recording_months(snapshot)
     usual = Grid(recording, "month") if recording else PAPER_GRID
     grid = Grid.parse(recipe.grid) if recipe.grid else usual
-    clock = recipe.mcube.clock or (
-        "calendar" if recording or grid.years >= QUARTER.years else "report"
-    )
+    follows_calendar = recording or grid.years >= QUARTER.years
+    clock = recipe.mcube.clock or ("calendar" if follows_calendar else "report")
     settings = recipe.mcube.model_copy(update={"clock": clock})
     settings = complete_covariates(settings, snapshot.covariates.columns)
     return recipe.model_copy(update={"grid": str(grid), "mcube": settings})
@@ -73,9 +67,8 @@ def timeline_of(recipe: MCubeRecipe, snapshot: Snapshot) -> Timeline:
 
 def training_rows(recipe: MCubeRecipe, timeline: Timeline) -> pl.DataFrame:
     """The periods to learn from, with their covariates."""
-    rows = multistate.past_rows(
-        timeline, multistate.build_stays(timeline, recipe.mcube.min_payment)
-    )
+    stays = multistate.build_stays(timeline, recipe.mcube.min_payment)
+    rows = multistate.past_rows(timeline, stays)
     if recipe.max_development:
         rows = rows.filter(pl.col("development") <= recipe.max_development)
     return with_covariates(timeline, rows, timeline.snapshot.claims, timeline.snapshot.covariates)
@@ -89,55 +82,40 @@ def forecast(
 ) -> Forecast:
     """Draw each path's unreported claims, and develop them and the reported ones."""
     timeline, reporting = timeline_of(recipe, snapshot), cast(ReportingFit, components["reporting"])
-    counts = cast(CountFit, components["counts"])
-    unreported = counts.draw(_on_grid(recipe, reporting.count_grid), snapshot, simulation)
+    count_recipe = _on_grid(recipe, reporting.count_grid)
+    unreported = draw_unreported(count_recipe, components, snapshot, simulation)
     unreported = reporting.with_report_dates(unreported, timeline, simulation.seed)
-    periods = math.ceil(LONGEST_RUN_OFF_YEARS / timeline.grid.years)
-    if recipe.max_development:
-        latest = timeline.begins(unreported.claims, np.ones(1, np.int64)).max(initial=0)
-        periods = math.ceil(latest) + recipe.max_development
-    future, groups = (
-        Future.of(snapshot, timeline.grid, periods, simulation.until),
-        Groups.of(snapshot),
-    )
+    # A claim's own period can straddle two of the calendar's, hence the one period more.
+    latest = math.ceil(timeline.begins(unreported.claims, np.ones(1, np.int64)).max(initial=0)) + 1
+    last = recipe.max_development
+    run_off = RunOff.of(snapshot, unreported, timeline.grid, last, simulation, latest)
     development = cast(DevelopmentFit, components["development"])
-    developer = prepare(recipe, development, timeline, unreported, groups, future, simulation)
-    result = engine.simulate(developer, snapshot, unreported, groups, future, simulation)
-    return replace(result, notes=_notes(recipe, result, developer, simulation))
+    developer = _developer(recipe, development, timeline, run_off)
+    result = run_off.simulate(developer)
+    return replace(result, notes=(*_notes(recipe, result, developer, simulation), *result.notes))
 
 
-def prepare(
-    recipe: MCubeRecipe,
-    development: DevelopmentFit,
-    timeline: Timeline,
-    unreported: Unreported,
-    groups: Groups,
-    future: Future,
-    simulation: Simulation,
+def _developer(
+    recipe: MCubeRecipe, development: DevelopmentFit, timeline: Timeline, run_off: RunOff
 ) -> engine.Developer:
     """The kernel, with its tables and the claims' starting states."""
-    snapshot, new = timeline.snapshot, unreported.claims.with_columns(paid_to_date=pl.lit(0.0))
+    snapshot, future, simulation = run_off.snapshot, run_off.future, run_off.simulation
     models, stays = development.models, multistate.build_stays(timeline, recipe.mcube.min_payment)
     reported = multistate.present_rows(timeline, stays).filter(
         pl.col("is_open") | (pl.col("time_in_state") <= models.reopening_window)
     )
-    rows = pl.concat(
-        [
-            with_covariates(timeline, reported, snapshot.claims, snapshot.covariates),
-            with_covariates(
-                timeline, multistate.first_rows(timeline, new), new, unreported.covariates
-            ),
-        ],
-        how="vertical_relaxed",
-    )
-    claims = pl.concat([snapshot.claims[reported["claim"]].select(new.columns), new])
-    largest = float(np.abs(snapshot.transactions["restated"].to_numpy()).max(initial=0))
-    unit = engine.unit_for(largest * future.weight.max())
+    new = run_off.new_claims
+    unreported = multistate.first_rows(timeline, new)
+    parts = [
+        with_covariates(timeline, reported, snapshot.claims, snapshot.covariates),
+        with_covariates(timeline, unreported, new, run_off.unreported.covariates),
+    ]
+    claims, unit = run_off.claims(reported["claim"]), payment_unit(snapshot, future)
     headroom = engine.headroom(claims, unit) / unit
     # Every future period takes the level of the latest one seen.
-    rows = rows.with_columns(calendar_period=pl.lit(NEVER))
+    rows = pl.concat(parts, how="vertical_relaxed").with_columns(calendar_period=pl.lit(NEVER))
     weight = future.weight * development.balance.factors(len(future.weight))
-    segment, year = groups.locate(claims)
+    segment, year = run_off.groups.locate(claims)
     runner = Runner(
         compile_program(recipe, models, weight, unit, simulation.paths, simulation.seed),
         make_population(models, rows, headroom, len(weight))._replace(segment=segment, year=year),
@@ -172,19 +150,18 @@ def _notes(
     settings, runner, notes = recipe.mcube, cast(Runner, developer.develop), []
     new = 0 if result.ibnr_count is None else result.ibnr_count.sum()
     lanes = runner.population.is_open[: len(developer.live)].sum() * simulation.paths + new
-    *shares, endless = runner.forced / max(lanes, 1)
+    *shares, never_closing = runner.forced / max(lanes, 1)
     for name, share in zip(("max_time_in_state", "max_time_open"), shares, strict=True):
         if cap := getattr(settings, name):
             notes.append(
                 f"{name} = {cap} forced a transition in {share:.2%} of the simulated claims. "
                 "Forcing biases the reserve."
             )
-    if endless >= NOTABLE_SHARE:
+    if never_closing >= NOTABLE_SHARE:
         notes.append(
-            f"Of the simulated claims, {endless:.1%} ran to twice as many payments as any on file "
-            "has had, and were then closed at the average rate."
+            f"Of the simulated claims, {never_closing:.1%} ran to twice as many payments as any "
+            "on file has had, and were then closed at the average rate."
         )
     if settings.payments == "mean":
         notes.append("Each payment is its mixture's mean, so the ranges are too narrow.")
-    notes += cut_off_notes(recipe.max_development, result, simulation)
     return tuple(notes)

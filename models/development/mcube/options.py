@@ -51,9 +51,9 @@ class MCube(Strict):
             return given
         if "perLen" in given:
             raise ValueError('perLen is the grid of [model]: write grid = "30 days" there')
-        for theirs, ours in PAPER_SETTINGS.items():
-            if theirs in given and ours in given:
-                raise ValueError(f"{theirs} and {ours} are the same setting: give one of them")
+        for paper_name, name in PAPER_SETTINGS.items():
+            if paper_name in given and name in given:
+                raise ValueError(f"{paper_name} and {name} are the same setting: give one of them")
         return {PAPER_SETTINGS.get(name, name): value for name, value in given.items()}
 
 

@@ -1,7 +1,7 @@
 """Simulating from claims' past states, and comparing with what they then paid.
 
 Each regression balances on the histories on file, but a path feeds on its own draws, and small
-errors compound. A replay measures that, and the reserve is balanced by it.
+errors compound. A replay measures that, and the reserve is balanced by it. This is our own step.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 import numpy as np
 import polars as pl
 
-from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.arrays import FloatArray, IntArray, ratio
 from runoff.models.component import Learned
 from runoff.models.development.mcube.features.multistate import Timeline
 from runoff.models.development.mcube.kernel.program import (
@@ -19,7 +19,8 @@ from runoff.models.development.mcube.kernel.program import (
     make_population,
 )
 from runoff.models.development.mcube.options import MCubeRecipe
-from runoff.models.development.run_off import LONGEST_RUN_OFF_YEARS
+from runoff.models.development.run_off import periods_to_run
+from runoff.models.features.panel import claim_key
 from runoff.models.scores import point_scores, score
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
@@ -63,10 +64,8 @@ def replay(recipe: MCubeRecipe, models: Models, timeline: Timeline, past: pl.Dat
     paid = np.diff([_paid_within(past, starts, periods) for periods in bounds], axis=0)
     claims = np.array([starts["claim"].filter(band != 0).n_unique() for band in paid])
     total = paid.sum(axis=1)
-    ratio = np.divide(
-        total, simulated, out=np.ones(len(total)), where=(total > 0) & (simulated > 0)
-    )
-    factor = 1 + (np.clip(ratio, LEAST_FACTOR, MOST_FACTOR) - 1) * claims / (claims + HALF_CREDIBLE)
+    raw = np.clip(np.where(total > 0, ratio(total, simulated, 1.0), 1), LEAST_FACTOR, MOST_FACTOR)
+    factor = 1 + (raw - 1) * claims / (claims + HALF_CREDIBLE)
     return Balance(
         starts=bounds[:-1].tolist(),
         simulated=simulated.tolist(),
@@ -75,7 +74,7 @@ def replay(recipe: MCubeRecipe, models: Models, timeline: Timeline, past: pl.Dat
     )
 
 
-def reopen(
+def reopening_test(
     recipe: MCubeRecipe, models: Models, balance: Balance, timeline: Timeline, past: pl.DataFrame
 ) -> dict[str, float]:
     """Section 7.2: closed claims are put back to a random period of a random stay, and scored."""
@@ -89,10 +88,9 @@ def reopen(
     rows = past.filter("is_open", pl.col("claim").is_in(chosen.implode()))
     for within in ("stay", "claim"):
         rows = rows[rng.permutation(rows.height)].unique(within, keep="first", maintain_order=True)
-    periods = math.ceil(LONGEST_RUN_OFF_YEARS / timeline.grid.years)
-    reserves = _simulate(recipe, models, timeline, rows, periods, balance.factors(periods), PATHS)[
-        0
-    ]
+    periods = periods_to_run(timeline.grid, None)
+    weight = balance.factors(periods)
+    reserves, _ = _simulate(recipe, models, timeline, rows, periods, weight, PATHS)
     actual = _paid_within(past, rows, periods)
     scores = score(np.sort(reserves, axis=1), actual)
     ranks, (low, *_, high) = point_scores(scores.mean, actual), scores.quantiles.T
@@ -110,13 +108,10 @@ def reopen(
 
 def _paid_within(past: pl.DataFrame, starts: pl.DataFrame, periods: int) -> FloatArray:
     """What each claim paid in this many periods, from the row in `starts` on."""
-
-    def key(rows: pl.DataFrame) -> IntArray:
-        return (rows["claim"].to_numpy().astype(np.int64) << 32) + rows["development"].to_numpy()
-
     payments = past.select("claim", "development", "paid").filter(pl.col("paid") != 0)
     before = np.append(0, np.cumsum(payments["paid"].to_numpy()))
-    first, end = np.searchsorted(key(payments), [key(starts), key(starts) + periods])
+    paid_at, start = (claim_key(each, "development").to_numpy() for each in (payments, starts))
+    first, end = np.searchsorted(paid_at, [start, start + periods])
     return before[end] - before[first]
 
 

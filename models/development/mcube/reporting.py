@@ -89,7 +89,7 @@ class ReportingFit(Component):
         glm, named = self.hazard, covariates.rename(ledger_name)
         levels = levels_of(named, {n: b for n, b in glm.binnings.items() if n != WAITED})
         levels[WAITED] = np.zeros(claims, np.int64)
-        of_claim = glm.coefficients[glm.columns(levels, claims)].sum(axis=1)
+        of_claim = glm.predictor(levels, claims)
         waited = glm.coefficients[1 + glm.binnings[WAITED].levels(pl.Series(range(1, periods + 1)))]
         return special.expit(of_claim[:, None] + waited - waited[0])
 
@@ -108,12 +108,12 @@ class ReportingFit(Component):
         rate = -np.log1p(-np.clip(hazards, 1e-9, 1 - 1e-9))
         before, kind = np.cumsum(rate, axis=1) - rate, np.arange(len(accident))
 
-        def spent(days: IntArray) -> FloatArray:
+        def hazard_by(days: IntArray) -> FloatArray:
             whole, part = np.divmod(days / timeline.days, 1)
             return before[kind, whole.astype(int)] + part * rate[kind, whole.astype(int)]
 
         u = generator(seed, "report dates").random(len(accident))
-        target = spent(after) - np.log1p(u * np.expm1(spent(after) - spent(by)))
+        target = hazard_by(after) - np.log1p(u * np.expm1(hazard_by(after) - hazard_by(by)))
         whole = (before <= target[:, None]).sum(axis=1) - 1
         days = (whole + (target - before[kind, whole]) / rate[kind, whole]) * timeline.days
         reported = accident + np.clip(np.ceil(days).astype(np.int64), after + 1, by)
@@ -134,6 +134,7 @@ def fit_reporting(recipe: MCubeRecipe, timeline: Timeline, count_grid: Grid) -> 
 
 
 def _fit_hazard(recipe: MCubeRecipe, timeline: Timeline) -> Glm:
+    """Equation 5, on a row for each period waited. The weights for truncation are our own."""
     snapshot = timeline.snapshot
     accident = snapshot.claims["accident_date"].to_numpy()
     days = (snapshot.claims["report_date"].to_numpy() - accident).astype(np.int64)
@@ -185,8 +186,8 @@ def pattern_test(snapshot: Snapshot, count_grid: Grid) -> PatternTest | None:
     expected, freedom = _one_pattern(counts, seen)
     apart, freedom_apart = np.zeros(counts.shape), 0
     for part in (recent, ~recent):
-        apart[part], own = _one_pattern(counts[part], seen[part])
-        freedom_apart += own
+        apart[part], of_part = _one_pattern(counts[part], seen[part])
+        freedom_apart += of_part
     if not 0 < freedom_apart < freedom:
         return None
 

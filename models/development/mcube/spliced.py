@@ -71,13 +71,17 @@ def fit_body(amounts: FloatArray) -> Body:
     low, high = float(amounts.min()), float(amounts.max())
     z = (amounts - low) / ((high - low) or 1)
     moments = np.array([z.mean(), (z**2).mean()])
-    flattest = _match(moments, np.array([0, _LEAST_CURVATURE]), free=1) if high > low else moments
+    flattest = (
+        _match_moments(moments, np.array([0, _LEAST_CURVATURE]), free=1) if high > low else moments
+    )
     spread = special.softmax(_LOG_WIDTHS + flattest @ _POWERS) @ _POWERS[1]
-    slope, curvature = _match(moments, flattest, free=2) if spread > moments[1] > 0 else flattest
+    slope, curvature = (
+        _match_moments(moments, flattest, free=2) if spread > moments[1] > 0 else flattest
+    )
     return Body(low=low, high=high, slope=slope, curvature=curvature)
 
 
-def _match(moments: FloatArray, start: FloatArray, free: int) -> FloatArray:
+def _match_moments(moments: FloatArray, start: FloatArray, free: int) -> FloatArray:
     """Newton's method on the first `free` natural parameters."""
 
     def loss(parameters: FloatArray) -> float:

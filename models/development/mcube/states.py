@@ -104,7 +104,9 @@ def fit_time_model(name: str, rows: pl.DataFrame, recipe: MCubeRecipe) -> TimeMo
     settings = recipe.mcube
     outcome = rows["transition"].to_numpy().astype(np.int64)
     covariates = settings.time_covariates or ()
-    regression, remarks = _regress(f"time/{name}", rows, covariates, outcome, outcome, None, recipe)
+    regression, remarks = _fit_regression(
+        f"time/{name}", rows, covariates, outcome, outcome, None, recipe
+    )
     model = TimeModel(name=name, rows=rows.height, regression=regression, remarks=remarks)
     if settings.learner == "xgboost" and regression.covariates and not remarks:
         return model.model_copy(update={"booster": _boost(model, rows, outcome, recipe)})
@@ -117,7 +119,9 @@ def fit_payment_model(name: str, rows: pl.DataFrame, recipe: MCubeRecipe) -> Pay
     spliced, of_tails = fit_spliced(paid, recipe.mcube)
     bins, broad = spliced.bins(paid), size_classes(paid)
     covariates, basis = recipe.mcube.payment_covariates or (), _basis(spliced, np.bincount(bins))
-    regression, remarks = _regress(f"payment/{name}", rows, covariates, bins, broad, basis, recipe)
+    regression, remarks = _fit_regression(
+        f"payment/{name}", rows, covariates, bins, broad, basis, recipe
+    )
     return PaymentModel(
         name=name,
         rows=rows.height,
@@ -127,7 +131,7 @@ def fit_payment_model(name: str, rows: pl.DataFrame, recipe: MCubeRecipe) -> Pay
     )
 
 
-def _regress(
+def _fit_regression(
     purpose: str,
     rows: pl.DataFrame,
     covariates: Sequence[str],

@@ -16,6 +16,7 @@ from runoff.data_contracts.ledger import Snapshot, status_changes
 from runoff.models.arrays import IntArray
 from runoff.models.component import Learned
 from runoff.models.features.grain import recording_months
+from runoff.models.features.panel import claim_key
 from runoff.models.features.sql import query
 
 DAY = Grid(1, "day")
@@ -96,8 +97,8 @@ class History:
         )
         if stream.is_scored and set(types) != {EVERY_TYPE}:
             kind = pl.col("payment_type")
-            own = pl.when(kind.is_in(list(types))).then(kind).otherwise(pl.lit(OTHER_TYPES))
-            rows = rows.filter(own == stream.name)
+            pooled = pl.when(kind.is_in(list(types))).then(kind).otherwise(pl.lit(OTHER_TYPES))
+            rows = rows.filter(pooled == stream.name)
         return rows.with_columns(pl.col("amount").abs())
 
     def intervals(
@@ -167,11 +168,7 @@ def _payments(paid: pl.DataFrame, spells: pl.DataFrame) -> pl.DataFrame:
     The closed spells then hold all that follows a closing, and are exposed only while closed.
     """
     owners = spells.filter(pl.col("is_first") | ~pl.col("is_open"))
-
-    def key(rows: pl.DataFrame, tick: str) -> IntArray:
-        return (rows["claim"].to_numpy().astype(np.int64) << 32) + rows[tick].to_numpy()
-
-    owner = owners[np.searchsorted(key(owners, "start"), key(paid, "tick"), side="right") - 1]
+    owner = owners[claim_key(owners, "start").search_sorted(claim_key(paid, "tick"), "right") - 1]
     age = np.minimum((paid["tick"] - owner["start"]).to_numpy(), owner["stop"].to_numpy() - 1)
     rows = paid.select("payment_type", spell=owner["spell"], age=age, amount="restated")
     return rows.filter(age >= owner["entry"].to_numpy()).sort("spell", "age", "amount")

@@ -13,7 +13,7 @@ from runoff.models.features.sql import query
 
 Kind = Literal["M1", "M2", "M3"]
 KINDS: tuple[Kind, ...] = ("M1", "M2", "M3")
-M1, M2, M3 = range(3)
+M1, M2 = 0, 1
 
 # The paper's epsilon, eta, kappa, nu and l.
 TALLIES = ("exposure", "paid", "idle", "frequency", "score")
@@ -45,21 +45,21 @@ def advance(
     tallies[row, PAID] += payments
     tallies[row, IDLE] += idle
     tallies[row, FREQUENCY] += payments / exposure
-    if kind == M1:
+    if kind == M1:  # Equation 1.
         score = jump * tallies[row, PAID] / tallies[row, EXPOSURE] - tallies[row, IDLE]
-    elif kind == M2:
+    elif kind == M2:  # Equation 2.
         score = jump * tallies[row, FREQUENCY] - tallies[row, IDLE]
-    else:
+    else:  # M3: equation 3.
         score = tallies[row, SCORE] + jump * payments / exposure - idle
     tallies[row, SCORE] = min(score, cap)
 
 
 @dataclass(frozen=True)
-class Pasts:
+class HistoryTree:
     """The distinct histories that intervals begin with, as a tree.
 
-    Past 0 is empty. Each other is its `parent` and one more interval. `of_row` is each row's past.
-    There are far fewer pasts than rows, which makes it cheap to try hundreds of rules.
+    Node 0 is empty. Each other is its `parent` and one more interval. `of_row` is each row's node.
+    There are far fewer nodes than rows, which makes it cheap to try hundreds of rules.
     """
 
     of_row: IntArray
@@ -68,8 +68,8 @@ class Pasts:
     exposure: FloatArray
 
     @classmethod
-    def of(cls, intervals: pl.DataFrame, length: int) -> "Pasts":
-        """The pasts of the rows of `intervals.sql`, which are in order."""
+    def of(cls, intervals: pl.DataFrame, length: int) -> "HistoryTree":
+        """The tree of the rows of `intervals.sql`, which are in order."""
         payments, ticks = (intervals[n].to_numpy().astype(np.int64) for n in ("payments", "ticks"))
         moves, move = np.unique(payments * (length + 1) + ticks, return_inverse=True)
         goes_on = ~intervals["spell"].is_last_distinct().to_numpy()
@@ -84,7 +84,7 @@ class Pasts:
         return cls(of_row, parent, moves[last] // (length + 1), moves[last] % (length + 1) / length)
 
     def scores(self, rule: Rule) -> FloatArray:
-        """The score that each past leads to."""
+        """The score that each node leads to."""
         kind = KINDS.index(rule.kind)
         return _replay(self.parent, self.payments, self.exposure, kind, rule.jump, rule.cap)
 
@@ -94,9 +94,9 @@ def _replay(
     parent: IntArray, payments: IntArray, exposure: FloatArray, kind: int, jump: float, cap: float
 ) -> FloatArray:
     tallies, scores = np.zeros((len(parent), TALLY_COUNT)), np.zeros(len(parent))
-    for past in range(1, len(parent)):
+    for node in range(1, len(parent)):
         for each in range(TALLY_COUNT):
-            tallies[past, each] = tallies[parent[past], each]
-        advance(tallies, past, kind, jump, cap, payments[past], exposure[past])
-        scores[past] = tallies[past, SCORE]
+            tallies[node, each] = tallies[parent[node], each]
+        advance(tallies, node, kind, jump, cap, payments[node], exposure[node])
+        scores[node] = tallies[node, SCORE]
     return scores

@@ -36,7 +36,7 @@ def score_history(recipe: HierarchicalRecipe, grid: Grid) -> History:
     counted = [
         name
         for name, layer in layers.items()
-        if name == "payment" or (layer.is_own and layer.distribution != "gamma")
+        if name == "payment" or (layer.is_custom and layer.distribution != "gamma")
     ]
     declared = {} if recipe.name in AGGREGATE_MODELS else options.layer_scores
     for name, (layer, _) in declared.items():
@@ -85,7 +85,7 @@ def _columns(
     columns = {}
     for name, (layer, score) in scored.items():
         counts = every["payments" if layer.distribution == "poisson" else "payment"]
-        if layer.is_own:
+        if layer.is_custom:
             counts = outcomes_of(layer, snapshot, grid, every)["outcome"]
         intervals = every.select(**places, ticks=1, payments=counts.cast(pl.Int64))
         rule = scores.Rule(kind=score.score, jump=score.jump, cap=score.cap)

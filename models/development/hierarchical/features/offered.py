@@ -2,13 +2,13 @@
 
 from runoff.data_contracts.grid import Grid
 from runoff.models.development.hierarchical.features.claim_scores import score_history
-from runoff.models.development.hierarchical.features.outcomes import own_history
+from runoff.models.development.hierarchical.features.outcomes import custom_history
 from runoff.models.development.hierarchical.features.states import state_history
 from runoff.models.development.hierarchical.options import HierarchicalRecipe
 from runoff.models.features.history import History, Move, Rule
 
 # Each takes the recipe and the grid. `tests/replay.py` shows whether its SQL and its rules agree.
-SOURCES = (own_history, score_history, state_history)
+SOURCES = (custom_history, score_history, state_history)
 
 # `panel.sql` has these already. The kernel keeps `time_closed` itself.
 PAYMENTS = History(

@@ -23,9 +23,9 @@ def history_names(layer: Layer) -> tuple[str, ...]:
     return (previous_name(layer), *(() if layer.lasting else (f"cumulative_{layer.name}",)))
 
 
-def own_history(recipe: HierarchicalRecipe, grid: Grid) -> History:
+def custom_history(recipe: HierarchicalRecipe, grid: Grid) -> History:
     """The history of each of the recipe's own layers."""
-    layers = [layer for layer in recipe.layers or () if layer.is_own]
+    layers = [layer for layer in recipe.layers or () if layer.is_custom]
     rules = [
         Rule(name, Move(keep, times=1), source=layer.name)
         for layer in layers

@@ -10,6 +10,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.development.hierarchical.options import HierarchicalRecipe
 from runoff.models.development.mcube.features.multistate import PAPER_NAMES, Timeline, build_stays
 from runoff.models.features.history import History, Move, Rule
+from runoff.models.features.panel import claim_key
 
 
 def state_history(recipe: HierarchicalRecipe, grid: Grid) -> History:
@@ -31,19 +32,11 @@ def _columns(grid: Grid, least: float, snapshot: Snapshot, rows: pl.DataFrame) -
     # Closing has layers of its own there, so only a payment ends a stay.
     payments = snapshot.transactions.with_columns(is_open=pl.lit(None, pl.Boolean))
     stays = build_stays(Timeline(replace(snapshot, transactions=payments), grid, "calendar"), least)
-
-    def key(period: str) -> pl.Expr:
-        return pl.col("claim").cast(pl.Int64) * 2**32 + pl.col(period)
-
-    after = (
-        stays.select(key("entered"))
-        .to_series()
-        .search_sorted(rows.select(key("development")).to_series(), "left")
-    )
-    own = stays[after - 1]
-    return own.select(
+    after = claim_key(stays, "entered").search_sorted(claim_key(rows, "development"), "left")
+    stay = stays[after - 1]
+    return stay.select(
         "state",
         pl.col("last_payment").fill_null(0),
-        time_in_state=rows["development"] - own["entered"],
-        _carried=rows["cumulative_paid"] - own["cumulative_paid"],
+        time_in_state=rows["development"] - stay["entered"],
+        _carried=rows["cumulative_paid"] - stay["cumulative_paid"],
     )

@@ -2,6 +2,8 @@
 
 One claim is developed at a time, with all its lanes in step. They share the claim's static
 covariates and its age, and each stage is a short loop without branches over the lanes still alive.
+The algorithm's lines have no numbers, so the comments name its three steps: predict, correct the
+bias, simulate. Reopening, inflation, limits and the drawing of parameters are our own.
 """
 
 import numpy as np
@@ -37,7 +39,7 @@ LARGEST_MEAN_COUNT = 600.0
 
 
 @kernel
-def develop(
+def develop_lanes(
     program: Program,
     trees: LeafSets,
     population: Population,
@@ -69,6 +71,7 @@ def develop(
                     if not len(chosen):
                         continue
                     lanes.shared[DEVELOPMENT] = program.development_level[number, column]
+                    # Predict: the mean, given the history and the earlier layers (equation 1).
                     if step.family != CERTAIN:
                         terms = program.terms[step.first_term : step.end_term]
                         _multiply_terms(terms, program.factors, chosen, version, lanes)
@@ -78,6 +81,7 @@ def develop(
                             *(chosen, version, lanes.product, scratch),
                         )
                     counter = period * len(program.steps) + number
+                    # Correct the bias by the balance factor (section 2.3), and simulate.
                     balance = program.balance[number, column]
                     if layer.is_event:
                         _draw_event(step, layer.flag, balance, counter, chosen, keys, lanes)
@@ -141,9 +145,9 @@ def _begin_period(
     if_open = (NEW if development == 1 else OPEN) | ACTIVE
     time_closed, flags, seen = lanes.state[TIME_CLOSED], lanes.flags, 0
     for i in range(alive):
-        own = CLOSED if time_closed[i] > 0 else if_open
-        flags[i] = own
-        seen |= own
+        phase = CLOSED if time_closed[i] > 0 else if_open
+        flags[i] = phase
+        seen |= phase
     for layer in program.layers:
         if layer.lasts != NOTHING:
             before, flag = lanes.state[layer.lasts], layer.flag
@@ -335,7 +339,7 @@ def _count_open(counts: IntArray, alive: int, lanes: Lanes) -> None:
 
 @kernel
 def _drop_finished(program: Program, reserve: FloatArray, alive: int, lanes: Lanes) -> int:
-    """Close the ranks over lanes that have been closed too long to reopen."""
+    """Drop the lanes that have been closed too long to reopen, and return how many are left."""
     kept, time_closed, found = lanes.chosen, lanes.state[TIME_CLOSED], np.uint64(0)
     window = float(program.reopening_window)
     for i in range(alive):

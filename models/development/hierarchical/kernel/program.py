@@ -9,7 +9,7 @@ from scipy import stats
 from runoff.data_contracts.grid import Grid
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.development.hierarchical.boosted import Boosted, level_values
-from runoff.models.development.hierarchical.defaults import settles
+from runoff.models.development.hierarchical.defaults import has_settlement
 from runoff.models.development.hierarchical.features.offered import histories
 from runoff.models.development.hierarchical.features.outcomes import previous_name
 from runoff.models.development.hierarchical.kernel import lanes
@@ -18,6 +18,7 @@ from runoff.models.development.hierarchical.options import HierarchicalRecipe, L
 from runoff.models.development.hierarchical.samples import Case, conditions, repeated_by
 from runoff.models.development.hierarchical.training import Phase
 from runoff.models.features.history import NET_PAID, Rule, rules_for
+from runoff.models.forecast import Future, Simulation
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.glm import Glm
 from runoff.models.learners.scoring import Term
@@ -77,22 +78,23 @@ def shared_binnings(layers: Sequence[LayerFit]) -> dict[str, Binning]:
 
 def last_development(recipe: HierarchicalRecipe, layers: Sequence[LayerFit]) -> int | None:
     """Where claims end. Those that cannot close end where the data does, as in a triangle."""
-    return recipe.max_development or (None if settles(recipe) else layers[0].oldest_development)
+    return recipe.max_development or (
+        None if has_settlement(recipe) else layers[0].oldest_development
+    )
 
 
 def compile_program(
     recipe: HierarchicalRecipe,
     fits: Sequence[LayerFit],
     layout: Layout,
-    weight: FloatArray,
+    future: Future,
     unit: float,
-    paths: int,
-    seed: int,
+    simulation: Simulation,
 ) -> tuple[lanes.Program, LeafSets]:
-    """The tables for these layers, with parameters drawn for this many paths."""
+    """The tables for these layers, with parameters drawn for the simulation's paths."""
     number, layers = layout.numbers, [fit.layer for fit in fits]
-    is_drawn = recipe.parameter_uncertainty
-    tables = _Tables(number, min(paths, MOST_DRAWS) if is_drawn else 1, is_drawn)
+    is_drawn, seed = recipe.parameter_uncertainty, simulation.seed
+    tables = _Tables(number, min(simulation.paths, MOST_DRAWS) if is_drawn else 1, is_drawn)
     flags = {
         layer.name: _FLAG.get(layer.name, lanes.PAID << k) for k, layer in enumerate(layers, 1)
     }
@@ -127,7 +129,7 @@ def compile_program(
         edges=edges,
         edge_count=edge_count,
         end_history=lanes.TIME_CLOSED + len(layout.history),
-        weight=np.ascontiguousarray(weight),
+        weight=np.ascontiguousarray(future.weight),
         max_development=last_development(recipe, fits) or 2**62,
         reopening_window=max(fit.longest_closed for fit in fits),
         unit=unit,
@@ -180,7 +182,7 @@ class _Tables:
 
     def _add_glm(self, glm: Glm, rng: np.random.Generator) -> float:
         coefficients = glm.draws(self.draws, rng) if self.is_drawn else glm.coefficients[None, :]
-        for term, effects in _folded(glm, coefficients).items():
+        for term, effects in _merged_effects(glm, coefficients).items():
             inner = (self.number[term[-1]], 1) if term else _NO_FEATURE
             outer = (self.number[term[0]], effects.shape[1]) if term[1:] else _NO_FEATURE
             self._add_term(inner, outer, effects.reshape(-1, self.draws))
@@ -207,9 +209,9 @@ class _Tables:
 def _family(layer: Layer, case: Case) -> int:
     if layer.distribution != "bernoulli":
         return lanes.AMOUNT if layer.distribution == "gamma" else lanes.COUNT
-    return (
-        lanes.CERTAIN if case.certain else lanes.LOGIT if layer.link == "logit" else lanes.CLOGLOG
-    )
+    if case.certain:
+        return lanes.CERTAIN
+    return lanes.LOGIT if layer.link == "logit" else lanes.CLOGLOG
 
 
 def _applies(
@@ -224,7 +226,7 @@ def _applies(
     return mask, _PHASE[phase] + sum(flags[event] for event in needs if needs[event])
 
 
-def _folded(glm: Glm, coefficients: FloatArray) -> dict[Term, FloatArray]:
+def _merged_effects(glm: Glm, coefficients: FloatArray) -> dict[Term, FloatArray]:
     """The effects, levels by draws, in as few terms as will do: each costs the kernel a pass.
 
     Only sums over terms are identified. So that each stays in the range of single precision, their
@@ -239,9 +241,9 @@ def _folded(glm: Glm, coefficients: FloatArray) -> dict[Term, FloatArray]:
             if (name,) in effects:
                 effects[pair] = effects[pair] + np.expand_dims(effects.pop((name,)), 1 - axis)
     intercept = coefficients[:, 0] - glm.coefficients[0]
-    for term, own in effects.items():
-        shift = np.median(own.reshape(-1, len(intercept)), axis=0)
-        effects[term], intercept = own - shift, intercept + shift
+    for term, effect in effects.items():
+        shift = np.median(effect.reshape(-1, len(intercept)), axis=0)
+        effects[term], intercept = effect - shift, intercept + shift
     first = next(iter(effects), ())
     return effects | {first: effects.get(first, 0.0) + intercept}
 

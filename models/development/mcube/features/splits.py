@@ -1,7 +1,7 @@
 """Binning a number by its effect: section 5.2 of Menvouta, Van Oirbeek and Verdonck (2026).
 
-Values are cut into quantile groups. On each bootstrap sample the groups' effects are estimated,
-smoothed by loess and cut by a regression tree, and the splits of all the trees are merged.
+On bootstrap samples (step 1), values are cut into quantile groups (2), whose effects are estimated
+(3), smoothed by loess (4) and cut by a regression tree (5). The trees' splits are then merged (6).
 """
 
 import numpy as np

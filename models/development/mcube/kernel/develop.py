@@ -2,6 +2,9 @@
 
 Between transitions only the clocks move, and they are binned, so the hazard is constant over runs
 of periods. A lane draws how much hazard it will outlast, and spends that a run at a time.
+
+Numbers are those of Menvouta, Van Oirbeek and Verdonck (2026). Their section 4.4 draws a transition
+in every period; these jumps are our own way to the same distribution.
 """
 
 from typing import Any
@@ -47,7 +50,7 @@ from runoff.models.simulation.vectors import (
 )
 
 # What a lane draws at each transition.
-_OUTLASTS, _EXIT, _DAY, _BIN, _AMOUNT, _ENDS, _DRAWS = range(7)
+_THRESHOLD, _EXIT, _DAY, _BIN, _AMOUNT, _ENDS, _DRAWS = range(7)
 _RUN_BITS, _LONGEST_RUN = 4, 15
 
 
@@ -102,11 +105,11 @@ def _power(base: Any, count: Any) -> Any:
 
 
 @stage
-def _periods_within(outlasts: Any, spent: Any, growth: Any) -> Any:
-    """How often, up to the longest run, `spent` can grow without passing `outlasts`."""
+def _periods_within(threshold: Any, spent: Any, growth: Any) -> Any:
+    """How often, up to the longest run, `spent` can grow without passing `threshold`."""
     square, count = growth * growth, 0
     for factor in (square * square * (square * square), square * square, square, growth):
-        fits = spent * factor <= outlasts
+        fits = spent * factor <= threshold
         spent, count = spent * factor if fits else spent, 2 * count + fits
     return count
 
@@ -136,13 +139,13 @@ def _next_transition(
     is_open: Any,
     begins: Any,
     periods: Any,
-    outlasts: Any,
+    threshold: Any,
     pick: Any,
     scratch: Scratch,
 ) -> tuple[Any, Any, Any]:
     """Run the clocks to the period of the next transition.
 
-    The lane leaves once the product of one plus its odds of leaving passes `outlasts`. Returns
+    The lane leaves once the product of one plus its odds of leaving passes `threshold`. Returns
     the transition (0 if none is in sight), the periods waited, and the cap that forced it, if any.
     """
     time, values, rows, codes = program.time, scratch.values, scratch.rows, scratch.codes
@@ -159,17 +162,14 @@ def _next_transition(
         steady = steady * doubles(load(effects, row, 4))
         steady_error = steady_error + load(errors, row, 4)
     in_state, development = int(values[IN_STATE]), int(values[DEVELOPMENT])
-    in_sight = min(periods - int(begins) + 1, program.max_development + 1 - development)
+    horizon = min(periods - int(begins) + 1, program.max_development + 1 - development)
     to_leave, to_close = program.max_time_in_state - in_state, program.max_time_open - development
     if not is_open:
-        in_sight, to_leave, to_close = (
-            min(in_sight, program.reopening_window + 1 - in_state),
-            NEVER,
-            NEVER,
-        )
+        horizon = min(horizon, program.reopening_window + 1 - in_state)
+        to_leave, to_close = NEVER, NEVER
     waited, spent = 0, 1.0
-    while waited < in_sight:
-        run = min(max(min(in_sight, to_leave, to_close) - waited, 1), _LONGEST_RUN)
+    while waited < horizon:
+        run = min(max(min(horizon, to_leave, to_close) - waited, 1), _LONGEST_RUN)
         chances, error = steady, steady_error
         for clock in range(CLOCKS):
             code = min(codes[clock] + np.uint64(waited), top)
@@ -181,19 +181,20 @@ def _next_transition(
             booster, columns = program.booster[model], program.booster_columns[model]
             slot = _tree_factors(program.forest, booster, columns, scratch)
             chances = chances * load(scratch.known_factors, slot, 4)
+        # Equation 4: the odds of P, TN and TP against no change.
         a, b, c = chances[1], chances[2], chances[3]
         odds, before = a + b + c, spent
         if waited == 0 and begins < 0:  # Only the rest of a period that is under way counts.
             run, spent = 1, exp((1 + begins) * log(1 + odds))
         else:
             spent *= _power(1 + odds, run)
-        leaves, point, forced = spent > outlasts, pick * odds, 0
+        leaves, point, forced = spent > threshold, pick * odds, 0
         if waited >= to_close and (point < a or not leaves):
             forced, point = 2, a + (b + c) * (point / a if leaves else pick)
         elif waited >= to_leave and not leaves:
             forced = 1
         if leaves or forced:
-            waited += min(_periods_within(outlasts, before, 1 + odds), run - 1)
+            waited += min(_periods_within(threshold, before, 1 + odds), run - 1)
             return (PAYS if point < a else FLIPS + (point >= a + b)), waited, forced
         waited += run
     return 0, waited, 0
@@ -215,16 +216,16 @@ def _weigh_bins(
     total = common = 0.0
     for block in range(len(scratch.odds) // BLOCK):
         predictor = load(payment.intercepts[model], block, BLOCK)
-        own_error = load(payment.intercept_errors[version, model], block, BLOCK)
+        bin_error = load(payment.intercept_errors[version, model], block, BLOCK)
         for each in range(DIRECTIONS):
             direction = load(basis[each], block, BLOCK)
             predictor = predictor + direction * effect[each]
-            own_error = own_error + direction * error[each]
+            bin_error = bin_error + direction * error[each]
         odds = rough_exp(predictor)
         store(scratch.odds, block, odds)
-        store(scratch.errors, block, own_error)
+        store(scratch.errors, block, bin_error)
         total += running_sums(odds)[BLOCK - 1]
-        common += running_sums(odds * own_error)[BLOCK - 1]
+        common += running_sums(odds * bin_error)[BLOCK - 1]
     common, total = common / total, 0.0
     for block in range(len(scratch.odds) // BLOCK):
         factor = _factor(load(scratch.errors, block, BLOCK) + -common)
@@ -244,7 +245,7 @@ def _payment(
     within: Any,
     scratch: Scratch,
 ) -> Any:
-    """A payment from the mixture, or the mixture's mean."""
+    """A draw from the mixture of assumption 4.2 or, as in the paper, its mean (equation 6)."""
     amounts, odds = program.amounts, scratch.odds
     model = _model(program.payment, is_open, scratch)
     total, bins = _weigh_bins(program, model, static, version, scratch), amounts.bins[model]
@@ -293,10 +294,10 @@ def _develop_lane(
     while is_open or program.reopening_window > 0:
         _code_counts(program, scratch)
         _code_amounts(program, scratch)
-        outlasts, pick = 1 / uniform(key, counter + _OUTLASTS), uniform(key, counter + _EXIT)
+        threshold, pick = 1 / uniform(key, counter + _THRESHOLD), uniform(key, counter + _EXIT)
         static = population.time_rows[row]
         code, waited, forced = _next_transition(
-            program, static, version, is_open, begins, periods, outlasts, pick, scratch
+            program, static, version, is_open, begins, periods, threshold, pick, scratch
         )
         # A claim's own period straddles two of the calendar's, so the day is drawn too.
         start, begins = max(begins + waited, 0.0), begins + waited + 1
@@ -305,6 +306,7 @@ def _develop_lane(
             break
         for clock in range(CLOCKS):
             values[clock] += waited
+        # Our own guard against paths that never close: see `Models`.
         ends = uniform(key, counter + _ENDS) < program.closing_share
         if values[STATE] >= program.last_state and is_open and code == PAYS and ends:
             code, forced = PAYS + FLIPS, forced | 4
@@ -330,7 +332,7 @@ def _develop_lane(
 
 
 @kernel
-def develop(
+def develop_lanes(
     program: Program,
     population: Population,
     batch: Batch,

@@ -12,7 +12,7 @@ import polars as pl
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
 from runoff.models.development.mcube.features.covariates import levels_of
-from runoff.models.development.mcube.kernel.develop import develop as develop_lanes
+from runoff.models.development.mcube.kernel.develop import develop_lanes
 from runoff.models.development.mcube.kernel.tables import (
     BLOCK,
     CLOCKS,
@@ -128,8 +128,8 @@ def make_population(
     def static_rows(states: Sequence[StateModel]) -> IntArray:
         table = np.zeros((rows.height, len(states), len(static)), np.uint32)
         for number, (each, first) in enumerate(zip(states, _first_rows(states), strict=True)):
-            own = {name: b for name, b in each.regression.binnings.items() if name in static}
-            for name, levels in levels_of(rows, own).items():
+            binnings = {name: b for name, b in each.regression.binnings.items() if name in static}
+            for name, levels in levels_of(rows, binnings).items():
                 table[:, number, static.index(name)] = first[name] + levels
         return table
 
@@ -231,8 +231,8 @@ def _amounts(
     slices, means = np.zeros((*shape, SLICES)), np.zeros((draws, *shape))
     tails = np.zeros((draws, len(states), 2, 4))
     for number, (each, count) in enumerate(zip(states, bins, strict=True)):
-        spliced, own = each.spliced, each.regression.basis
-        basis[number, : own.shape[1], :count] = own.T
+        spliced, directions = each.spliced, each.regression.basis
+        basis[number, : directions.shape[1], :count] = directions.T
         means[:, number, :count] = spliced.means
         for place, body in enumerate(spliced.bodies, start=spliced.lower is not None):
             slices[number, place] = body.slices()

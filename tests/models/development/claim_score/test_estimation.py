@@ -5,8 +5,8 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from runoff.models.development.claim_score.features.scores import Pasts
-from runoff.models.development.claim_score.profile import Search, p_value, profile
+from runoff.models.development.claim_score.features.scores import HistoryTree
+from runoff.models.development.claim_score.profile import RuleSearch, p_value, profile
 from runoff.models.learners.binning import learn_periods
 from runoff.models.learners.families import Counts
 from runoff.models.learners.regression import RowDesign, estimate
@@ -57,7 +57,7 @@ def counts_without_a_score(seed, spells=150, steps=5, **fixed):
     counts = np.random.default_rng(seed).poisson(0.8, spells * steps)
     step = np.tile(np.arange(steps), spells)
     rows = pl.DataFrame({"spell": np.repeat(np.arange(spells), steps), "payments": counts})
-    search = Search("M3", Pasts.of(rows.with_columns(ticks=1), 1), 1.5, **fixed)
+    search = RuleSearch("M3", HistoryTree.of(rows.with_columns(ticks=1), 1), 1.5, **fixed)
     ages = learn_periods(step)
     design = RowDesign.over({"age": ages}, {"age": ages.levels(step)}, len(step), free=["age"])
     return search, estimate(Counts.of("poisson", counts, np.ones(len(step))), design)
@@ -86,5 +86,5 @@ def test_no_point_near_the_estimate_has_a_higher_likelihood():
     best = np.log([found.rule.jump, found.rule.cap / found.rule.jump])
     low, high = search.grid.min(axis=0), search.grid.max(axis=0)
     for shift in np.random.default_rng(0).normal(0, 0.2, (15, 2)):
-        scores = search.scores(np.clip(best + shift, low, high))[search.pasts.of_row]
+        scores = search.scores(np.clip(best + shift, low, high))[search.histories.of_row]
         assert without.with_linear(scores).penalised < found.fit.penalised + 0.05

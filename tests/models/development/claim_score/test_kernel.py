@@ -14,7 +14,7 @@ from runoff.models.development.claim_score.features.history import Stream
 from runoff.models.development.claim_score.features.scores import Rule
 from runoff.models.development.claim_score.options import ClaimScoreOptions
 from runoff.models.development.claim_score.run import run
-from runoff.models.development.claim_score.tables import Fits
+from runoff.models.development.claim_score.tables import PartFits
 from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Ranges
 from runoff.models.portfolios import benefits
@@ -61,7 +61,7 @@ def model(two_types):
             "severity_balance": 1.0,
             "typical": SIZE,
         }
-        return Fits(
+        return PartFits(
             closure.model_copy(update={"delay": delay, "factors": None}),
             [fit.model_copy(update=payments)],
         )

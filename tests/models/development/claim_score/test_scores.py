@@ -4,7 +4,12 @@ import numpy as np
 import polars as pl
 import pytest
 
-from runoff.models.development.claim_score.features.scores import KINDS, Pasts, Rule, with_scores
+from runoff.models.development.claim_score.features.scores import (
+    KINDS,
+    HistoryTree,
+    Rule,
+    with_scores,
+)
 
 
 def intervals(spell, payments, ticks):
@@ -33,7 +38,7 @@ def test_replaying_history_in_the_kernel_gives_the_scores_of_the_sql(kind):
     spell = np.sort(rng.integers(300, size=2000))
     ticks = np.where(rng.random(2000) < 0.2, rng.integers(1, 91, 2000), 91)
     rows = intervals(spell, rng.negative_binomial(0.5, 0.4, 2000), ticks)
-    rule, pasts = Rule(kind=kind, jump=1.3, cap=3.7), Pasts.of(rows, 91)
+    rule, histories = Rule(kind=kind, jump=1.3, cap=3.7), HistoryTree.of(rows, 91)
     from_sql = with_scores(rows.sample(fraction=1, shuffle=True, seed=1), rule, 91)["score"]
-    assert pasts.scores(rule)[pasts.of_row] == pytest.approx(from_sql.to_numpy(), abs=1e-7)
+    assert histories.scores(rule)[histories.of_row] == pytest.approx(from_sql.to_numpy(), abs=1e-7)
     assert from_sql.max() == pytest.approx(3.7) and from_sql.min() < -3

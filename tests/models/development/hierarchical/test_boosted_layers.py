@@ -13,7 +13,11 @@ from support import generated_snapshot, ledger_of
 from benchmarks.speed.plain_hierarchical import PlainSimulator
 from runoff.data_contracts.errors import SettingsError
 from runoff.models.catalogue import Recipe
-from runoff.models.development.hierarchical.boosted import level_values, matrix_of, resampled_shares
+from runoff.models.development.hierarchical.boosted import (
+    feature_matrix,
+    level_values,
+    resampled_shares,
+)
 from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Categories, Ranges
 from runoff.models.learners.boosting import fit_booster
@@ -45,7 +49,7 @@ def test_sets_of_leaves_predict_what_xgboost_does(depth):
     boosters = [
         fit_booster(
             "gaussian",
-            matrix_of(binnings, seen),
+            feature_matrix(binnings, seen),
             outcome + rng.normal(size=rows),
             settings=Boosting(trees=trees, depth=depth, min_rows=1),
             categorical=[0, 3],
@@ -63,7 +67,7 @@ def test_sets_of_leaves_predict_what_xgboost_does(depth):
         product = np.ones(100, np.float32)
         leaves.multiply_trees(sets, 0, varies, shared, level, chosen, version, product, scratch)
         own = np.where(varies[:, None], level[:, chosen], shared[:, None])
-        features = matrix_of(binnings, dict(zip(binnings, own, strict=True)))
+        features = feature_matrix(binnings, dict(zip(binnings, own, strict=True)))
         expected = np.choose(member[version], [each.margin(features) for each in boosters])
         np.testing.assert_allclose(np.log(product), expected, atol=5e-6)
 

@@ -94,6 +94,13 @@ def test_recoveries_and_reopenings_get_layers_and_reach_the_reserve():
     assert means.filter(just_closed).mean() == pytest.approx(0.25 * value, rel=0.12)
 
 
+@pytest.mark.parametrize("name", ["double-chain-ladder", "collective-reserving"])
+def test_the_recovery_layers_of_an_aggregate_model_depend_on_development_alone(name):
+    model = fit(glm(name=name, diagnostics=False), markov(2000, recovers=0.5))
+    for layer in ("recovery", "recovery_size"):
+        assert model.components[layer].layer.covariates == ("development",)
+
+
 @pytest.mark.parametrize(
     "snapshot", [generated_snapshot, lambda: markov(2000, recovers=0.5, reopens=0.25)]
 )

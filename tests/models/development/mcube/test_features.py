@@ -8,7 +8,7 @@ from support import ledger_of
 
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.models.catalogue import Recipe
-from runoff.models.development.hierarchical.training import build_training, gather_evidence
+from runoff.models.development.hierarchical.training import build_training, observe_panel
 from runoff.models.development.mcube.features.covariates import with_covariates
 from runoff.models.development.mcube.features.multistate import (
     TRANSITIONS,
@@ -119,7 +119,7 @@ def test_hierarchical_layers_can_use_the_features(snapshot):
     layers = [{"name": "settlement"}, {"name": "payment", "covariates": theirs}, {"name": "size"}]
     recipe = Recipe(grid=str(QUARTER), layers=layers, mcube={"minPayVal": 3000})
     assert_rules_replay_history(recipe, snapshot, ["state", "last_payment", "time_in_state"])
-    training, _ = build_training(gather_evidence(recipe, snapshot))
+    training, _ = build_training(observe_panel(recipe, snapshot))
     assert {"fast_report", "last_payment", "time_in_state", "state"} <= set(training.levels)
 
 
@@ -133,5 +133,5 @@ def test_hierarchical_layers_can_bin_by_effect():
     paid = rng.gamma(5, np.where(age > 44, 300, 100))
     payments = claims.select("claim_id", date="close_date", paid=pl.Series(paid))
     recipe = Recipe(grid="year", binning="effects", mcube={"nGroupsFin": 2})
-    evidence = gather_evidence(recipe, ledger_of(claims, payments).as_of(day(900)))
-    assert build_training(evidence)[0].binnings["age"].edges == pytest.approx((44.5,), abs=1.1)
+    observed = observe_panel(recipe, ledger_of(claims, payments).as_of(day(900)))
+    assert build_training(observed)[0].binnings["age"].edges == pytest.approx((44.5,), abs=1.1)

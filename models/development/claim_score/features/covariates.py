@@ -34,7 +34,7 @@ def claim_features(claims: pl.DataFrame, covariates: pl.DataFrame) -> dict[str, 
 
 
 @dataclass(frozen=True)
-class Basis:
+class Covariates:
     """The claims' levels of the covariates that reported, or unreported, claims are valued on."""
 
     part: Part
@@ -45,7 +45,7 @@ class Basis:
     @classmethod
     def learn(
         cls, part: Part, names: Sequence[str], features: Mapping[str, pl.Series], shrinkage: bool
-    ) -> "Basis":
+    ) -> "Covariates":
         """Bin these features. Delays narrow towards the longest, where unreported claims lie."""
         binnings: dict[str, Binning] = {}
         for name in names:
