@@ -1,7 +1,11 @@
 """The manual's examples, run."""
 
+import os
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -10,8 +14,8 @@ import pytest
 import typer
 from support import run_command
 
+import runoff
 from runoff.cli import app
-from runoff.models.catalogue import MODELS
 from runoff.tasks.settings.file import settings_from
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -63,14 +67,45 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
     assert names["result"].mean > 0
 
 
-def test_the_example_of_a_new_model_runs_from_the_command_line(tmp_path, monkeypatch):
-    (example,) = blocks(ROOT / "docs/architecture.md", "python")
-    (tmp_path / "multiple_of_paid.py").write_text(example)
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setitem(MODELS, "multiple", "multiple_of_paid")
+def test_a_new_model_with_options_takes_one_folder_and_one_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_command("generate", "baseline", "--claims", 500, "--out", "ledger")
-    options = ("--as-of", "2020-12-31", "--out", "out", "--paths", 10, "--untracked")
-    assert run_command("reserve", "ledger", "--model", "multiple", *options).status == 0
+    with Path("ledger/runoff.toml").open("a") as settings:
+        settings.write("\n[model.multiple]\nfactor = 0.25\n")
+    # Links keep the kernels' own paths, and so their caches.
+    shutil.copytree(
+        Path(runoff.__file__).parent,
+        "site/runoff",
+        ignore=shutil.ignore_patterns("__pycache__"),
+        copy_function=os.symlink,
+    )
+    folder, catalogue = (
+        Path("site/runoff/models/development/multiple"),
+        Path("site/runoff/models/catalogue.py"),
+    )
+    folder.mkdir()
+    texts = "", *blocks(ROOT / "docs/architecture.md", "python")
+    for name, text in zip(("__init__.py", "options.py", "model.py"), texts, strict=True):
+        (folder / name).write_text(text)
+    line = '"multiple": "runoff.models.development.multiple.model",'
+    text = catalogue.read_text().replace("CLAIM_MODELS = {", "CLAIM_MODELS = {" + line)
+    catalogue.unlink()
+    catalogue.write_text(text)
+
+    monkeypatch.setenv("PYTHONPATH", "site")
+    options = [
+        "--model",
+        "multiple",
+        "--as-of",
+        "2020-12-31",
+        "--out",
+        "out",
+        "--paths",
+        "10",
+        "--untracked",
+    ]
+    main = "from runoff.cli import run; run()"
+    subprocess.run([sys.executable, "-c", main, "reserve", "ledger", *options], check=True)
     claims = pl.read_csv("out/claims.csv").filter(pl.col("reserve_mean") > 0)
-    assert (claims["reserve_mean"] / claims["paid_to_date"]).mean() == pytest.approx(0.5)
+    assert (claims["reserve_mean"] / claims["paid_to_date"]).mean() == pytest.approx(0.25)
+    assert "factor = 0.25" in Path("out/recipe.toml").read_text()

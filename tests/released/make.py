@@ -16,10 +16,9 @@ import polars as pl
 from released import surface
 from released.surface import AS_OF, HERE, HOME_PLACEHOLDER, LEDGER, PATHS, SEED, STORED, succeed
 
-from runoff.data_contracts.settings import load_settings
-from runoff.models.catalogue import MODELS
-from runoff.models.counts.catalogue import COUNT_MODELS
-from runoff.tasks.toml import toml_text
+from runoff.models.catalogue import COUNT_MODELS, MODELS
+from runoff.tasks.settings.file import load_settings
+from runoff.tasks.settings.toml import toml_text
 
 
 def make_ledger():

@@ -14,7 +14,7 @@ from support import run_command
 
 import runoff
 from runoff.cli import app
-from runoff.data_contracts.settings import Settings
+from runoff.tasks.settings.file import Settings
 
 HERE = Path(__file__).parent
 LEDGER, STORED = HERE / "ledger", HERE / "stored"

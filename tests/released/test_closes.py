@@ -5,7 +5,7 @@ from released import surface
 from released.surface import AS_OF, NEXT_MONTH, read_json, succeed
 from support import run_command
 
-from runoff.tasks.environment import set_defaults
+from runoff.tasks.platform.environment import set_defaults
 
 CHAMPION = 2
 

@@ -9,11 +9,11 @@ from released import surface
 from released.surface import LEDGER, PATHS, SEED, STORED, lost, read_json, valued_on
 
 import runoff
-from runoff.data_contracts.extract import read_extract
-from runoff.data_contracts.settings import load_recipe, load_settings
-from runoff.data_contracts.validation import validate
+from runoff.data_contracts.contract.validation import validate
+from runoff.data_contracts.layouts.extract import read_extract
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel
+from runoff.tasks.settings.file import load_recipe, load_settings
 
 # The same draws give the same figures, but for rounding in the last digits.
 RELATIVE_TOLERANCE = 1e-6

@@ -16,7 +16,7 @@ from released.surface import AS_OF, LEDGER, RUNS, STORED, lost, read_json, succe
 
 import runoff
 from runoff.models.catalogue import MODELS
-from runoff.tasks.environment import set_defaults
+from runoff.tasks.platform.environment import set_defaults
 
 COMMANDS, NAMES = read_json(STORED / "commands.json"), read_json(STORED / "names.json")
 # Module paths that are stored with users' models and schedules, or printed in the manual.
