@@ -1,4 +1,4 @@
-"""The models that suit a ledger, and the trust that each has before any back-test."""
+"""The models that suit a ledger, and the weight that each has before any back-test."""
 
 import numpy as np
 
@@ -7,7 +7,8 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.auto.options import AutoOptions, AutoRecipe
 from runoff.models.catalogue import COUNT_MODELS, MODELS
 
-CARRIER = "projection"
+# The model that simulates the blend: the others only move its means.
+BASE_MODEL = "projection"
 INCURRED = "incurred-chain-ladder"
 MEMBERS = (*(name for name in MODELS if name != "auto"), INCURRED)
 
@@ -22,15 +23,14 @@ def development_priors(recipe: AutoRecipe, snapshot: Snapshot) -> dict[str, floa
     claims, payment_types = snapshot.claims, snapshot.transactions["payment_type"].drop_nulls()
     held = claims.filter("is_open")["case_reserve"].fill_null(0).to_numpy()
     is_rich = claims.height >= FEWEST_FOR_RICH_MODELS
-    priors = {CARRIER: 0.3, "hierarchical-glm": 0.45, "chain-ladder": 0.2}
+    priors = {BASE_MODEL: 0.3, "hierarchical-glm": 0.45, "chain-ladder": 0.2}
     if len(held) and np.mean(held > 0) >= LEAST_SHARE_RESERVED:
-        priors = {CARRIER: 0.45, INCURRED: 0.3, "hierarchical-glm": 0.05, "chain-ladder": 0.05}
+        priors = {BASE_MODEL: 0.45, INCURRED: 0.3, "hierarchical-glm": 0.05, "chain-ladder": 0.05}
         priors |= {"odm": OTHER_PRIOR} if is_rich else {}
     if is_rich and payment_types.n_unique() > 1:
         priors["claim-score"] = OTHER_PRIOR
     if claims.height >= FEWEST_FOR_BOOSTING and snapshot.covariates.width > 2:
         priors["hierarchical-gbm"] = OTHER_PRIOR
-    priors = {name: prior for name, prior in priors.items() if name in MEMBERS}
     if recipe.auto.candidates:
         priors = {name: priors.get(name, OTHER_PRIOR) for name in recipe.auto.candidates}
     return normalised(priors)
@@ -39,7 +39,7 @@ def development_priors(recipe: AutoRecipe, snapshot: Snapshot) -> dict[str, floa
 def count_priors(snapshot: Snapshot) -> dict[str, float]:
     """The chain ladder follows changes in volume, and the others are steadier where it is thin."""
     priors = {"odp": 0.6, "bornhuetter-ferguson": 0.4}
-    if snapshot.policies is not None and "policy-em" in COUNT_MODELS:
+    if snapshot.policies is not None:
         priors["policy-em"] = 0.6
     return normalised(priors)
 
@@ -52,10 +52,8 @@ def normalised(weights: dict[str, float]) -> dict[str, float]:
 def check_members(options: AutoOptions) -> None:
     """Refuse a name that is no model."""
     named = [(name, MEMBERS) for name in (*(options.candidates or ()), *(options.weights or ()))]
-    for name, known in (
-        *named,
-        *((name, tuple(COUNT_MODELS)) for name in options.count_weights or ()),
-    ):
+    named += [(name, tuple(COUNT_MODELS)) for name in options.count_weights or ()]
+    for name, known in named:
         if name not in known:
             raise SettingsError(f'[model.auto]: there is no model "{name}". {suggest(name, known)}')
 
@@ -64,11 +62,11 @@ def member_recipe(recipe: AutoRecipe, name: str) -> AutoRecipe:
     """The recipe of one member. It keeps the user's settings for that model."""
     value = "incurred" if name == INCURRED else "paid"
     triangle = recipe.triangle.model_copy(update={"origin": "accident", "value": value})
-    own = {
+    changes = {
         "name": "chain-ladder" if name == INCURRED else name,
         "counts": "odp",
         "triangle": triangle,
         "auto": AutoOptions(),
         "diagnostics": False,
     }
-    return recipe.model_copy(update=own)
+    return recipe.model_copy(update=changes)

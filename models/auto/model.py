@@ -12,21 +12,21 @@ import polars as pl
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.auto import blend, candidates, selection
-from runoff.models.auto.candidates import CARRIER, member_recipe, normalised
+from runoff.models.auto.candidates import BASE_MODEL, member_recipe, normalised
 from runoff.models.auto.options import AutoRecipe
 from runoff.models.auto.prices import Trend
 from runoff.models.auto.risk import Risks, model_spread, variance_exhibit
 from runoff.models.auto.shifts import shift_warnings
-from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
-from runoff.models.development.projection.model import notes_on, projection_grid
-from runoff.models.development.projection.outlook import Outlook
+from runoff.models.development.projection.model import assumption_notes, projection_grid
+from runoff.models.development.projection.valued_claims import ValuedClaims
 from runoff.models.development.projection.values import Values
+from runoff.models.development.run_off import draw_unreported, plan_counts
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.large_claims import learn_tail
 from runoff.models.forecast import Forecast, Simulation
 from runoff.models.model import FittedModel, fit
-from runoff.models.unreported import CountFit, Unreported
+from runoff.models.unreported import Unreported
 
 FALLBACK = "hierarchical-glm"
 RUNAWAY = 2.5
@@ -68,37 +68,33 @@ def plan(recipe: AutoRecipe, snapshot: Snapshot) -> Plan:
     """Choose the weights, unless the recipe holds them, and plan a fit of each member."""
     options = recipe.auto
     candidates.check_members(options)
-    tempered = learn_tail(snapshot, recipe.projection.large_claims).tempered(snapshot)
+    capped = learn_tail(snapshot, recipe.projection.large_claims).with_large_claims_capped(snapshot)
     counts = options.count_weights
     if recipe.counts != "odp" or (counts is None and "counts" in recipe.model_fields_set):
         counts = {recipe.counts: 1.0}
     fits: dict[str, Any] = {}
+    count_priors = candidates.count_priors(snapshot)
     weights, shock = options.weights, options.calendar_shock
     if weights is None:
-        priors, count_priors = (
-            candidates.development_priors(recipe, snapshot),
-            candidates.count_priors(snapshot),
-        )
-        tested = selection.back_test(recipe, tempered, priors, {} if counts else count_priors)
+        priors = candidates.development_priors(recipe, snapshot)
+        tested = selection.back_test(recipe, capped, priors, {} if counts else count_priors)
         weights = selection.weights_from(priors, tested.records)
         counts = counts or selection.weights_from(count_priors, tested.count_records)
         shock = selection.calendar_shock(weights, tested.records) if shock is None else shock
         fits["selection"] = lambda: tested
     chosen = {
         "weights": weights,
-        "count_weights": counts or candidates.count_priors(snapshot),
+        "count_weights": counts or count_priors,
         "calendar_shock": selection.PRIOR_SHOCK if shock is None else shock,
     }
     recipe = recipe.model_copy(update={"auto": options.model_copy(update=chosen)})
-    for name in dict.fromkeys((CARRIER, *normalised(weights))):
-        fits[name] = partial(
-            _fit_member, member_recipe(recipe, name), snapshot if name == CARRIER else tempered
-        )
+    for name in dict.fromkeys((BASE_MODEL, *normalised(weights))):
+        seen = snapshot if name == BASE_MODEL else capped
+        fits[name] = partial(_fit_member, member_recipe(recipe, name), seen)
+    grid = projection_grid(recipe, snapshot)
     for name in normalised(recipe.auto.count_weights or {}):
-        own = recipe.model_copy(update={"counts": name})
-        fits[f"counts {name}"] = partial(
-            count_model(name).fit, own, snapshot, projection_grid(recipe, snapshot)
-        )
+        count_recipe = recipe.model_copy(update={"counts": name})
+        fits[f"counts {name}"] = plan_counts(count_recipe, snapshot, grid)["counts"]
     return Plan(recipe, fits)
 
 
@@ -121,42 +117,47 @@ def forecast(
 ) -> Forecast:
     """Blend the members' means, and simulate them with all four risks."""
     members = {name: part for name, part in components.items() if isinstance(part, Member)}
-    if members[CARRIER].failure:
+    if members[BASE_MODEL].failure:
         return _without_projection(members, snapshot, simulation)
-    carrier = members.pop(CARRIER).model
-    outlook = Outlook.of(carrier.recipe, cast(Values, carrier.components["values"]), snapshot)
-    brief = replace(
-        selection.member_simulation(snapshot, simulation.seed), threads=simulation.threads
+    base_model = members.pop(BASE_MODEL).model
+    valued = ValuedClaims.of(
+        base_model.recipe, cast(Values, base_model.components["values"]), snapshot
     )
-    sample = _unreported(recipe, components, snapshot, brief)
-    whole = outlook.future(sample, None)
-    own = outlook.simulate(sample, whole, outlook.factors(whole, brief), brief)
-    others, notes = _member_forecasts(members, outlook.fit.tail.tempered(snapshot), brief)
-    outlying = float(((outlook.excess - 1) * outlook.value).sum() * outlook.fit.design.unit)
+    # A pilot run of each member, on few paths and to the end of the run-off, gives its means.
+    pilot = selection.member_simulation(snapshot, simulation.seed)
+    pilot = replace(pilot, threads=simulation.threads)
+    run_off = valued.run_off(_unreported(recipe, components, snapshot, pilot), pilot)
+    pilot_run = valued.simulate(run_off, valued.factors(run_off))
+    capped = valued.fit.tail.with_large_claims_capped(snapshot)
+    others, failures = _member_forecasts(members, capped, pilot)
+    outlying = float(((valued.excess - 1) * valued.value).sum() * valued.fit.design.unit)
     totals = {name: float(each.total.reserve.mean()) + outlying for name, each in others.items()}
-    totals[CARRIER] = float(own.total.reserve.mean())
-    weights, runaways = _surviving(normalised(recipe.auto.weights or {}), totals)
+    totals[BASE_MODEL] = float(pilot_run.total.reserve.mean())
+    weights, runaways = _without_runaways(normalised(recipe.auto.weights or {}), totals)
     others = {name: each for name, each in others.items() if name in weights}
 
-    unreported = _unreported(recipe, components, snapshot, simulation)
-    means = blend.carrier_means(outlook, unreported, own)
-    adjustment = blend.adjustments(outlook, means, own, others, weights)
-    future, shock = outlook.future(unreported, simulation.until), recipe.auto.calendar_shock or 0.0
+    run_off = valued.run_off(_unreported(recipe, components, snapshot, simulation), simulation)
+    means = blend.base_means(valued, run_off, pilot_run)
+    adjustment = blend.adjustments(valued, means, pilot_run, others, weights)
+    years, shock = valued.years_ahead(run_off.future), recipe.auto.calendar_shock or 0.0
     spread = model_spread(totals, weights)
-    risks = Risks.drawn(
-        outlook.factors(future, simulation), outlook.years_ahead(future), shock, spread, simulation
+    risks = Risks.drawn(valued.factors(run_off), years, shock, spread, simulation)
+    result = valued.simulate(run_off, risks.factors, adjustment)
+
+    tested = cast(selection.Selection | None, components.get("selection"))
+    notes = [
+        _weights_note(weights, tested),
+        *failures,
+        *runaways,
+        *base_model.notes,
+        *assumption_notes(valued),
+    ]
+    notes += [*result.notes, *shift_warnings(snapshot, valued.states, valued.fit)]
+    exhibits = (
+        _weights_exhibit(recipe, tested, weights, totals),
+        variance_exhibit(risks.variances(result), shock),
     )
-    result = outlook.simulate(unreported, future, risks.factors, simulation, adjustment)
-    told = (_choice(weights, components), *notes, *runaways, *carrier.notes, *notes_on(outlook))
-    return replace(
-        result,
-        notes=(*told, *shift_warnings(snapshot, outlook.states, outlook.fit)),
-        exhibits=(
-            *result.exhibits,
-            _weights_exhibit(recipe, components, weights, totals),
-            variance_exhibit(risks.variances(result), shock),
-        ),
-    )
+    return replace(result, notes=tuple(notes), exhibits=(*result.exhibits, *exhibits))
 
 
 def _unreported(
@@ -167,10 +168,9 @@ def _unreported(
 ) -> Unreported:
     parts = []
     for name, weight in normalised(recipe.auto.count_weights or {}).items():
-        own = recipe.model_copy(update={"counts": name})
-        parts.append(
-            (cast(CountFit, components[f"counts {name}"]).draw(own, snapshot, simulation), weight)
-        )
+        count_recipe = recipe.model_copy(update={"counts": name})
+        fitted = {"counts": components[f"counts {name}"]}
+        parts.append((draw_unreported(count_recipe, fitted, snapshot, simulation), weight))
     return blend.mixed_counts(parts)
 
 
@@ -186,17 +186,16 @@ def _member_forecasts(
     return forecasts, notes
 
 
-def _surviving(
+def _without_runaways(
     weights: Mapping[str, float], totals: Mapping[str, float]
 ) -> tuple[dict[str, float], list[str]]:
     """The weights of the members near the weighted median, and notes on the rest."""
-    finite = {n: w for n, w in weights.items() if np.isfinite(totals.get(n, np.nan))} or {
-        CARRIER: 1.0
-    }
+    finite = {n: w for n, w in weights.items() if np.isfinite(totals.get(n, np.nan))}
+    finite = finite or {BASE_MODEL: 1.0}
     values = [totals[name] for name in finite]
     middle = float(np.quantile(values, 0.5, weights=list(finite.values()), method="inverted_cdf"))
     if middle <= 0:
-        middle = totals[CARRIER]
+        middle = totals[BASE_MODEL]
     kept = {n: w for n, w in finite.items() if middle / RUNAWAY <= totals[n] <= middle * RUNAWAY}
     notes = [
         f"{name} gives far {'less' if totals[name] < middle else 'more'} than the other models, "
@@ -204,14 +203,14 @@ def _surviving(
         for name in weights
         if name in totals and name not in kept and middle > 0
     ]
-    return normalised(kept or {CARRIER: 1.0}), notes
+    return normalised(kept or {BASE_MODEL: 1.0}), notes
 
 
 def _without_projection(
     members: Mapping[str, Member], snapshot: Snapshot, simulation: Simulation
 ) -> Forecast:
     if FALLBACK not in members or members[FALLBACK].failure:
-        raise ModelError(members[CARRIER].failure)
+        raise ModelError(members[BASE_MODEL].failure)
     result = members[FALLBACK].forecast(snapshot, simulation)
     note = (
         f"The ledger is too thin to blend models, so this is {FALLBACK} alone, "
@@ -220,10 +219,9 @@ def _without_projection(
     return replace(result, notes=(note, *result.notes))
 
 
-def _choice(weights: Mapping[str, float], components: Mapping[str, Component]) -> str:
+def _weights_note(weights: Mapping[str, float], tested: selection.Selection | None) -> str:
     ranked = sorted(weights, key=lambda name: -weights[name])
     blended = ", ".join(f"{name} {weights[name]:.0%}" for name in ranked)
-    tested = cast(selection.Selection | None, components.get("selection"))
     if tested is None:
         return f"The reserve blends {blended}, with the weights that the recipe holds."
     if not tested.records:
@@ -238,25 +236,20 @@ def _choice(weights: Mapping[str, float], components: Mapping[str, Component]) -
 
 def _weights_exhibit(
     recipe: AutoRecipe,
-    components: Mapping[str, Component],
+    tested: selection.Selection | None,
     weights: Mapping[str, float],
     totals: Mapping[str, float],
 ) -> Exhibit:
-    tested = cast(selection.Selection | None, components.get("selection"))
     priors, losses = (tested.priors, tested.losses) if tested else ({}, {})
-    rows = [
-        (
-            name,
-            100 * weights.get(name, 0),
-            totals.get(name),
-            *(100 * d[name] if name in d else None for d in (priors, losses)),
-        )
-        for name in dict.fromkeys((*weights, *totals, *priors))
-    ]
-    numbers = ("weight_%", "reserve", "starting_weight_%", "back-test_CRPS_%")
-    table = pl.DataFrame(
-        rows, {"model": pl.String} | dict.fromkeys(numbers, pl.Float64), orient="row"
-    )
+    names = list(dict.fromkeys((*weights, *totals, *priors)))
+    columns = {
+        "model": names,
+        "weight_%": [100 * weights.get(name, 0.0) for name in names],
+        "reserve": [totals.get(name) for name in names],
+        "starting_weight_%": [100 * priors[name] if name in priors else None for name in names],
+        "back-test_CRPS_%": [100 * losses[name] if name in losses else None for name in names],
+    }
+    table = pl.DataFrame(columns, dict.fromkeys(columns, pl.Float64) | {"model": pl.String})
     counts = ", ".join(
         f"{n} {w:.0%}" for n, w in normalised(recipe.auto.count_weights or {}).items()
     )
@@ -265,9 +258,5 @@ def _weights_exhibit(
         f"claim, and triangles by accident year. Unreported claims are counted by {counts}. "
         "recipe.toml holds these weights, for a later run that should reuse them."
     )
-    return Exhibit(
-        "auto-weights",
-        "What was chosen, and why",
-        text,
-        table.sort("weight_%", descending=True, maintain_order=True),
-    )
+    table = table.sort("weight_%", descending=True, maintain_order=True)
+    return Exhibit("auto-weights", "What was chosen, and why", text, table)

@@ -8,7 +8,7 @@ import polars as pl
 
 from runoff.models.arrays import FloatArray, ratio
 from runoff.models.development.projection.kernel import Factors
-from runoff.models.development.projection.outlook import lognormal, mirrored_normals
+from runoff.models.development.projection.valued_claims import lognormal, mirrored_normals
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.forecast import Forecast, Simulation
 from runoff.models.simulation.streams import generator
@@ -58,9 +58,8 @@ class Risks:
             "systemic": float((flows @ self.calendar[: len(flows)]).var()),
             "model": float((flows.sum() * self.model).var()),
         }
-        return {
-            "process": max(float(forecast.total.reserve.var()) - sum(shared.values()), 0)
-        } | shared
+        process = float(forecast.total.reserve.var()) - sum(shared.values())
+        return {"process": max(process, 0)} | shared
 
 
 def model_spread(totals: Mapping[str, float], weights: Mapping[str, float]) -> float:
@@ -75,13 +74,8 @@ def variance_exhibit(variances: Mapping[str, float], shock: float) -> Exhibit:
     """The split as a table and a plot."""
     values = np.array(list(variances.values()))
     shares = 100 * ratio(values, values.sum())
-    table = pl.DataFrame(
-        {
-            "source": list(variances),
-            "standard_deviation": np.sqrt(values),
-            "share_of_variance_%": shares,
-        }
-    )
+    columns = {"standard_deviation": np.sqrt(values), "share_of_variance_%": shares}
+    table = pl.DataFrame({"source": list(variances), **columns})
     text = (
         "Process: chance in how many claims are unreported and how each turns out. Parameter: what "
         f"the data leaves unknown. Systemic: shocks of {shock:.1%} a year to all future payments, "

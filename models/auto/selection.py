@@ -32,7 +32,7 @@ FEWEST_CLAIMS = 200
 LANES_A_FORECAST, FEWEST_PATHS, MOST_PATHS = 400_000, 30, 200
 RUNAWAY = 3.0
 LEAST_WEIGHT = 0.03
-# Before the back-tests speak, prices take shocks of this size a year. That is worth so many dates.
+# The prior size of a year's shock to prices, the number of dates that it counts as, and a floor.
 PRIOR_SHOCK, PRIOR_DATES, LEAST_SHOCK = 0.03, 4.0, 0.015
 
 
@@ -92,7 +92,7 @@ def member_simulation(snapshot: Snapshot, seed: int = 0, until: date | None = No
     return Simulation(min(max(paths, FEWEST_PATHS), MOST_PATHS), seed, until)
 
 
-def inner_dates(snapshot: Snapshot) -> list[date]:
+def back_test_dates(snapshot: Snapshot) -> list[date]:
     """Earlier dates, a year apart if the history allows, that keep three fifths of it."""
     reports = snapshot.claims["report_date"].sort()
     months = (snapshot.as_of - reports[len(reports) // 50]).days / DAYS_A_YEAR * 12
@@ -105,7 +105,7 @@ def inner_dates(snapshot: Snapshot) -> list[date]:
 
 
 @dataclass(frozen=True)
-class _Past:
+class _EarlierValuation:
     """An earlier snapshot, and what followed it."""
 
     snapshot: Snapshot
@@ -118,11 +118,14 @@ def back_test(
     recipe: AutoRecipe, snapshot: Snapshot, priors: dict[str, float], counts: Mapping[str, float]
 ) -> Selection:
     """Score each candidate. One that fails or runs away at any date is left out, with a note."""
-    pasts = [past for day in inner_dates(snapshot) if (past := _past(snapshot, day))]
+    earlier_valuations = list(
+        filter(None, (_valuation_at(snapshot, day) for day in back_test_dates(snapshot)))
+    )
     records, notes = [], []
     for name in priors:
         try:
-            records += [_score(member_recipe(recipe, name), name, past) for past in pasts]
+            member = member_recipe(recipe, name)
+            records += [_score(member, name, each) for each in earlier_valuations]
         except FAILURES as error:
             notes.append(
                 f"{name} failed in a back-test, and was left out: {str(error).rstrip('.')}."
@@ -130,12 +133,10 @@ def back_test(
     for name in {each.model: None for each in records if _ran_away(each, records)}:
         notes.append(f"{name} ran away in a back-test, and was left out.")
         records = [each for each in records if each.model != name]
-    count_records = []
+    count_records, with_late_claims = [], [each for each in earlier_valuations if each.late_claims]
     for name in counts if len(counts) > 1 else ():
         try:
-            count_records += [
-                _score_counts(recipe, name, past) for past in pasts if past.late_claims
-            ]
+            count_records += [_score_counts(recipe, name, each) for each in with_late_claims]
         except FAILURES as error:
             notes.append(f"The count model {name} was left out: {str(error).rstrip('.')}.")
     if not records:
@@ -150,7 +151,7 @@ def back_test(
     )
 
 
-def _past(snapshot: Snapshot, day: date) -> _Past | None:
+def _valuation_at(snapshot: Snapshot, day: date) -> _EarlierValuation | None:
     ledger = snapshot.as_ledger()
     outcome = Outcome.of(ledger, day, snapshot.as_of)
     paid = outcome.paid * (outcome.was_reported | outcome.is_late)
@@ -161,21 +162,20 @@ def _past(snapshot: Snapshot, day: date) -> _Past | None:
     year = fiscal_year(snapshot.claims["accident_date"].to_numpy(), groups.fiscal_year_start)
     place = np.clip(year - groups.accident_years[0], 0, len(groups.accident_years) - 1)
     by_year = sums_by(place, paid, len(groups.accident_years))
-    return _Past(
-        then, member_simulation(then, until=snapshot.as_of), by_year, outcome.is_late.sum()
-    )
+    simulation = member_simulation(then, until=snapshot.as_of)
+    return _EarlierValuation(then, simulation, by_year, outcome.is_late.sum())
 
 
-def _score(recipe: AutoRecipe, name: str, past: _Past) -> Record:
-    then = Trend.for_member(recipe, past.snapshot).restate(past.snapshot)
-    forecast = fit(recipe, then).forecast(then, past.simulation)
-    total, actual = forecast.total.reserve, float(past.paid_by_year.sum())
+def _score(recipe: AutoRecipe, name: str, earlier: _EarlierValuation) -> Record:
+    then = Trend.for_member(recipe, earlier.snapshot).restate(earlier.snapshot)
+    forecast = fit(recipe, then).forecast(then, earlier.simulation)
+    total, actual = forecast.total.reserve, float(earlier.paid_by_year.sum())
     if not np.isfinite(total).all():
         raise ArithmeticError("its forecast is not a finite number")
-    by_year = sum(map(crps, forecast.total.by_year.sum(axis=0), past.paid_by_year))
+    by_year = sum(map(crps, forecast.total.by_year.sum(axis=0), earlier.paid_by_year))
     return Record(
         model=name,
-        as_of=past.snapshot.as_of,
+        as_of=earlier.snapshot.as_of,
         predicted=total.mean(),
         actual=actual,
         loss=(crps(total, actual) + by_year) / 2 / actual,
@@ -192,25 +192,23 @@ def _exposure(forecast: Forecast) -> float:
     return float((later**2 * days).sum() / DAYS_A_YEAR)
 
 
-def _score_counts(recipe: AutoRecipe, name: str, past: _Past) -> Record:
-    own, then = recipe.model_copy(update={"counts": name, "diagnostics": False}), past.snapshot
-    fitted = count_model(name).fit(own, then, projection_grid(recipe, then))
-    drawn = fitted.draw(own, then, Simulation(MOST_PATHS))
-    in_time = (drawn.claims["report_date"] <= past.simulation.until).to_numpy()
+def _score_counts(recipe: AutoRecipe, name: str, earlier: _EarlierValuation) -> Record:
+    recipe, then = (
+        recipe.model_copy(update={"counts": name, "diagnostics": False}),
+        earlier.snapshot,
+    )
+    fitted = count_model(name).fit(recipe, then, projection_grid(recipe, then))
+    drawn = fitted.draw(recipe, then, Simulation(MOST_PATHS))
+    in_time = (drawn.claims["report_date"] <= earlier.simulation.until).to_numpy()
     groups = drawn.counts.shape[1]
     share = ratio(
         sums_by(drawn.group, drawn.weight * in_time, groups),
         sums_by(drawn.group, drawn.weight, groups),
     )
     counts = np.random.default_rng(0).binomial(drawn.counts, share.clip(0, 1)).sum(axis=1)
-    actual = past.late_claims
-    return Record(
-        model=name,
-        as_of=then.as_of,
-        predicted=counts.mean(),
-        actual=actual,
-        loss=crps(counts, actual) / actual,
-    )
+    actual = earlier.late_claims
+    loss = crps(counts, actual) / actual
+    return Record(model=name, as_of=then.as_of, predicted=counts.mean(), actual=actual, loss=loss)
 
 
 def _ran_away(record: Record, records: list[Record]) -> bool:
@@ -219,9 +217,8 @@ def _ran_away(record: Record, records: list[Record]) -> bool:
     def is_far(each: Record) -> bool:
         return not each.actual / RUNAWAY < each.predicted < each.actual * RUNAWAY
 
-    return is_far(record) and not all(
-        is_far(each) for each in records if each.as_of == record.as_of
-    )
+    same_date = [each for each in records if each.as_of == record.as_of]
+    return is_far(record) and not all(map(is_far, same_date))
 
 
 def _mean_losses(records: tuple[Record, ...]) -> dict[str, float]:
@@ -230,9 +227,9 @@ def _mean_losses(records: tuple[Record, ...]) -> dict[str, float]:
 
 
 def weights_from(priors: Mapping[str, float], records: tuple[Record, ...]) -> dict[str, float]:
-    """Each prior over its mean loss to the power of the number of dates, as a share.
+    """Weights in proportion to prior / loss ** n, for a model's mean loss at n back-test dates.
 
-    So with no dates the priors stand, and with three a loss a quarter higher halves a weight.
+    With no dates the priors stand. With three, a loss 25% higher halves a weight: 1.25 ** 3 = 1.95.
     """
     if not records:
         return {name: round(prior, 4) for name, prior in priors.items()}
@@ -249,13 +246,13 @@ def calendar_shock(weights: Mapping[str, float], records: tuple[Record, ...]) ->
     """The yearly shock that explains what the blend's past errors had beyond their own range."""
     excess = []
     for day in dict.fromkeys(each.as_of for each in records):
-        own = [each for each in records if each.as_of == day and each.model in weights]
-        shares = [weights[each.model] for each in own]
-        blend = np.average([(e.predicted, e.relative_variance, e.exposure) for e in own], 0, shares)
-        error = np.log(max(blend[0], 1e-9) / own[0].actual)
+        scored = [each for each in records if each.as_of == day and each.model in weights]
+        figures = [(each.predicted, each.relative_variance, each.exposure) for each in scored]
+        predicted, noise, exposure = np.average(figures, 0, [weights[e.model] for e in scored])
+        error = np.log(max(predicted, 1e-9) / scored[0].actual)
         # A date tells of the shocks only as far as they would show through its own noise.
-        signal = PRIOR_SHOCK**2 * blend[2]
-        excess.append(((error**2 - blend[1]) / blend[2], (signal / (signal + blend[1])) ** 2))
-    total = PRIOR_DATES * PRIOR_SHOCK**2 + sum(value * worth for value, worth in excess)
-    variance = total / (PRIOR_DATES + sum(worth for _, worth in excess))
+        signal = PRIOR_SHOCK**2 * exposure
+        excess.append(((error**2 - noise) / exposure, (signal / (signal + noise)) ** 2))
+    total = PRIOR_DATES * PRIOR_SHOCK**2 + sum(value * weight for value, weight in excess)
+    variance = total / (PRIOR_DATES + sum(weight for _, weight in excess))
     return round(float(np.sqrt(np.clip(variance, LEAST_SHOCK**2, 0.25))), 4)

@@ -13,23 +13,22 @@ from runoff.models.development.projection.values import Values
 from runoff.models.learners.binning import learn_binning, learn_periods
 
 # A shift is named if it is both this many standard errors and this large.
-SURENESS, LEAST_CHANGE, LEAST_MIX_CHANGE, LEAST_DRIFT = 3.0, 0.1, 0.05, 0.02
+LEAST_Z_SCORE, LEAST_CHANGE, LEAST_MIX_CHANGE, LEAST_DRIFT = 3.0, 0.1, 0.05, 0.02
 EARLIER_YEARS = 4
 
 
 def shift_warnings(snapshot: Snapshot, states: States, fit: Values) -> tuple[str, ...]:
     """`states` are in today's prices."""
-    own = states[
-        (states.time_closed == 0) & (states.development > 1) & (states.time >= -1 - EARLIER_YEARS)
-    ]
-    notes, past = [], own[~own.is_today]
+    is_open = (states.time_closed == 0) & (states.development > 1)
+    recent = states[is_open & (states.time >= -1 - EARLIER_YEARS)]
+    notes, past = [], recent[~recent.is_today]
     if change := _change(past, past.settles * 1.0, past.time >= -1 - 1e-9):
         notes.append(
             f"Settlement speed has shifted: in the last year, claims of the same age closed "
             f"{abs(change):.0%} {'more' if change > 0 else 'less'} often than before. Models of "
             f"paid amounts will tend to {'over' if change > 0 else 'under'}state the reserve."
         )
-    earlier = own[own.is_today | (own.time <= -1 + 1e-9)]
+    earlier = recent[recent.is_today | (recent.time <= -1 + 1e-9)]
     held = np.sqrt(earlier.case_reserve)  # The root keeps a few large reserves from deciding.
     if fit.design.has_case_reserves and (change := _change(earlier, held, earlier.is_today)):
         notes.append(
@@ -60,7 +59,7 @@ def _change(states: States, values: FloatArray, is_recent: BoolArray) -> float |
     expected = usual[age][is_recent & compared].sum()
     change = float(ratio(influence.sum(), expected))
     error = float(ratio(np.linalg.norm(sums_by(states.claim, influence)), expected, np.inf))
-    return change if abs(change) > max(SURENESS * error, LEAST_CHANGE) else None
+    return change if abs(change) > max(LEAST_Z_SCORE * error, LEAST_CHANGE) else None
 
 
 def _mix_warnings(snapshot: Snapshot) -> Iterator[str]:
@@ -68,15 +67,14 @@ def _mix_warnings(snapshot: Snapshot) -> Iterator[str]:
     recent, before = year == 0, (year < 0) & (year >= -EARLIER_YEARS)
     if not (recent.any() and before.any()):
         return
+    significance = 2 * stats.norm.sf(LEAST_Z_SCORE)
     for column in snapshot.covariates:
         level = learn_binning(column).levels(column)
         table = np.array([sums_by(level, rows) for rows in (recent, before)])
         table = table[:, table.sum(axis=0) > 0]
         shares = table / table.sum(axis=1, keepdims=True)
         moved = np.abs(shares[0] - shares[1]).sum() / 2
-        if moved > LEAST_MIX_CHANGE and stats.chi2_contingency(table).pvalue < 2 * stats.norm.sf(
-            SURENESS
-        ):
+        if moved > LEAST_MIX_CHANGE and stats.chi2_contingency(table).pvalue < significance:
             yield (
                 f'The claim mix has shifted: by "{column.name}", {moved:.0%} of the last year\'s '
                 "claims are of other kinds than before. Triangles take no account of that."

@@ -19,12 +19,14 @@ def recording_months(snapshot: Snapshot) -> int | None:
     return max(1, round(float(np.median(gaps)) * 12 / DAYS_A_YEAR))
 
 
-def choose_grid(snapshot: Snapshot) -> Grid:
-    """The longest period of which the history has enough, and which enough claims outlast.
+def choose_grid(snapshot: Snapshot, given: str | None = None) -> Grid:
+    """The `given` grid, or the longest with enough periods on file and claims that outlast one.
 
     Long periods are preferred because errors in what a model feeds back compound with each step.
     A loss run can only be cut at whole numbers of its evaluations.
     """
+    if given:
+        return Grid.parse(given)
     step = recording_months(snapshot) or 1
     months = [each for each in (12, 6, 4, 3, 2, 1) if each % step == 0] if step > 1 else [12, 3, 1]
     reported = snapshot.claims["report_date"].to_numpy()
@@ -40,6 +42,11 @@ def choose_grid(snapshot: Snapshot) -> Grid:
     return Grid(months[-1] if months else step, "month")
 
 
+def periods_a_year(grid: Grid) -> int:
+    """The number of periods that come nearest to a year."""
+    return max(round(1 / grid.years), 1)
+
+
 def grid_notes(snapshot: Snapshot, grid: Grid) -> tuple[str, ...]:
     """A warning where the grid does not suit the way the ledger is recorded."""
     step = recording_months(snapshot)
@@ -52,7 +59,7 @@ def grid_notes(snapshot: Snapshot, grid: Grid) -> tuple[str, ...]:
 
 
 def thin_segments(snapshot: Snapshot) -> tuple[str, ...]:
-    """A note where the ledger, or a segment of it, is too small to speak for itself."""
+    """A note where the ledger, or a segment of it, is too small to be credible."""
     sizes = snapshot.claims["segment"].value_counts(name="claims").sort("segment")
     thin = sizes.filter(pl.col("claims") < FEWEST_IN_SEGMENT)
     if thin.is_empty():

@@ -16,12 +16,12 @@ from runoff.models.component import Learned
 
 LARGE_SHARE, FEWEST_LARGE = 0.02, 10
 # A claim is an outlier if one of its rank would be as large only this rarely.
-RARITY = 0.05
+OUTLIER_PROBABILITY = 0.05
 # The tail's mean must exist, and a small sample's tail is not trusted to be very light.
 SHAPES = (0.25, 0.8)
 
 
-class Tail(Learned):
+class ParetoTail(Learned):
     """Above `threshold`, P(size > x) falls as (x / threshold) ** (-1 / shape)."""
 
     threshold: float
@@ -33,15 +33,15 @@ class Tail(Learned):
         large = np.flatnonzero(size > self.threshold)
         large = large[np.argsort(-size[large], kind="stable")]
         rank = np.arange(1, len(large) + 1)
-        likely = self.threshold * stats.beta.ppf(RARITY, rank, len(large) + 1 - rank) ** -self.shape
+        survival = stats.beta.ppf(OUTLIER_PROBABILITY, rank, len(large) + 1 - rank)
         factors = np.ones(len(size))
-        factors[large] = np.minimum(likely / size[large], 1)
+        factors[large] = np.minimum(self.threshold * survival**-self.shape / size[large], 1)
         # Further down, an excess says that the tail is misjudged, not that a claim is odd.
         factors[large[max(len(large) // 10, 3) :]] = 1
         return factors
 
-    def tempered(self, snapshot: Snapshot) -> Snapshot:
-        """The snapshot with its outliers scaled down."""
+    def with_large_claims_capped(self, snapshot: Snapshot) -> Snapshot:
+        """The snapshot with each outlier scaled down to the most that is likely for its rank."""
         factors = self.factors(snapshot)
         if (factors == 1).all():
             return snapshot
@@ -62,7 +62,7 @@ def incurred(snapshot: Snapshot) -> FloatArray:
     return (claims["paid_to_date"] + claims["case_reserve"].fill_null(0).clip(0)).to_numpy()
 
 
-def learn_tail(snapshot: Snapshot, threshold: float | None = None) -> Tail:
+def learn_tail(snapshot: Snapshot, threshold: float | None = None) -> ParetoTail:
     """The tail above this threshold; by default, that of the largest 2% of claims with a cost."""
     size = np.sort(incurred(snapshot))[::-1]
     size = size[size > 0]
@@ -71,4 +71,4 @@ def learn_tail(snapshot: Snapshot, threshold: float | None = None) -> Tail:
         threshold = float(size[count] if len(size) > 2 * count else size.max(initial=1))
     large = size[size > threshold]
     shape = np.median(np.log(large / threshold)) / np.log(2) if len(large) else SHAPES[0]
-    return Tail(threshold=threshold, shape=float(np.clip(shape, *SHAPES)))
+    return ParetoTail(threshold=threshold, shape=float(np.clip(shape, *SHAPES)))

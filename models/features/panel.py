@@ -11,7 +11,7 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot, status_changes
 from runoff.models.features.sql import query
 
-# Known as a period begins. The simulation kernel keeps its own copy of each up to date.
+# Known as a period begins. A kernel updates those that it uses as it simulates.
 HISTORY = ("cumulative_paid", "previous_paid", "payment_count", "time_since_payment", "time_closed")
 CLOCKS = ("development", "calendar_period")
 STATIC = ("reporting_delay", "first_exposure", "report_period")
@@ -28,7 +28,7 @@ PAPER_NAMES = {
 
 @dataclass(frozen=True)
 class Panel:
-    """Both frames have the columns of `panel.sql`, and are sorted by claim and period.
+    """Both frames have at least the columns of `panel.sql`, and are sorted by claim and period.
 
     `past` has the observed periods. `state` has period 1 of each claim that may still move.
     """
@@ -96,15 +96,15 @@ def _paid_after_closing(snapshot: Snapshot) -> bool:
 def static_features(
     claims: pl.DataFrame, covariates: pl.DataFrame, grid: Grid, as_of: date
 ) -> dict[str, pl.Series]:
-    """What does not change as a claim develops, by name: ours, then the ledger's covariates."""
+    """What does not change as a claim develops, by name: built-in features, then covariates."""
     reported = claims["report_date"].to_numpy()
-    ours = {
+    built_in = {
         "reporting_delay": (claims["report_date"] - claims["accident_date"]).dt.total_days(),
         "fast_report": claims["report_date"] == claims["accident_date"],
         "first_exposure": pl.Series(grid.share_left(as_of, reported)),
         "report_period": pl.Series(grid.period_of(as_of, reported)),
     }
-    return ours | {feature_name(column.name): column for column in covariates}
+    return built_in | {feature_name(column.name): column for column in covariates}
 
 
 def feature_name(covariate: str) -> str:
@@ -114,3 +114,8 @@ def feature_name(covariate: str) -> str:
     if covariate in taken or "*" in covariate or covariate.startswith("ledger."):
         return "ledger." + covariate.replace("*", "\N{ASTERISK OPERATOR}")
     return covariate
+
+
+def claim_key(rows: pl.DataFrame, period: str) -> pl.Series:
+    """One number for each row that sorts by claim, and then by the column `period`."""
+    return rows["claim"].cast(pl.Int64) * 2**32 + rows[period]

@@ -1,4 +1,4 @@
-"""A claim's covariates and its segment by name, and words for their levels."""
+"""A claim's traits: the ledger's covariates and its segment, by name."""
 
 import polars as pl
 
@@ -6,13 +6,13 @@ from runoff.data_contracts.errors import require_covariates
 
 Traits = dict[str, pl.Series]
 
-OURS = ("segment", "accident_date", "accident_season", "reporting_delay", "first_exposure")
+BUILT_IN = ("segment", "accident_date", "accident_season", "reporting_delay", "first_exposure")
 
 
 def traits_of(claims: pl.DataFrame, covariates: pl.DataFrame) -> Traits:
-    """The covariates, then `segment`. A column with one of our names gets the prefix `ledger.`."""
+    """The covariates, then `segment`. A column with a built-in name gets the prefix `ledger.`."""
     named = {
-        f"ledger.{each.name}" if each.name.removeprefix("ledger.") in OURS else each.name: each
+        f"ledger.{each.name}" if each.name.removeprefix("ledger.") in BUILT_IN else each.name: each
         for each in covariates
     }
     return named | {"segment": claims["segment"]}

@@ -1,4 +1,4 @@
-"""What a pricing shows of itself: figures 12 and 13 of Crevecoeur et al. (2023)."""
+"""The exhibits of a pricing: figures 12 and 13 of Crevecoeur et al. (2023)."""
 
 from collections.abc import Mapping
 
@@ -10,16 +10,14 @@ from runoff.models.pricing.premium import METHODS, Prices
 from runoff.models.pricing.severity import AMOUNTS
 
 TITLES = dict(zip(METHODS, ("New claims", "Open claims' paths", "Best estimates"), strict=True))
-LEAST_SHOWN, MOST_SHOWN, TAIL = 0.02, 0.9995, 0.9
+PLOT_FROM, PLOT_TO, TAIL = 0.02, 0.9995, 0.9
 
 
 def severity_exhibit(prices: Prices) -> Exhibit:
     """The distribution of a claim's cost under each method."""
     masses = np.stack([prices.severities[name].mass for name in METHODS])
-    first = min(
-        int(np.argmax((masses - masses[:, :1]).max(axis=0) >= LEAST_SHOWN)), len(AMOUNTS) - 2
-    )
-    last = max(int(np.argmax(masses.min(axis=0) >= MOST_SHOWN)), first + 1)
+    first = min(int(np.argmax((masses - masses[:, :1]).max(axis=0) >= PLOT_FROM)), len(AMOUNTS) - 2)
+    last = max(int(np.argmax(masses.min(axis=0) >= PLOT_TO)), first + 1)
     table = pl.DataFrame({"cost": AMOUNTS, **dict(zip(METHODS, masses, strict=True))})
     table = table[first : last + 1]
     tail = table.filter(pl.max_horizontal(METHODS) >= TAIL)

@@ -14,6 +14,7 @@ from runoff.models.counts.policy_em import em
 from runoff.models.counts.policy_em.book import DELAY, PERIOD, TIMING, TIMINGS
 from runoff.models.counts.policy_em.claims import claims_on, scattered, spread_evenly
 from runoff.models.counts.policy_em.model import PolicyFit
+from runoff.models.features.grain import periods_a_year
 from runoff.models.learners.binning import Binning, Categories
 from runoff.models.learners.cells import linear_predictor
 from runoff.models.learners.glm import inverse_link
@@ -42,15 +43,10 @@ class Frequencies:
         return self.rate * (self.policies["exposure"] * self.policies["in_force"]).to_numpy()
 
 
-def periods_a_year(grid: Grid) -> int:
-    """The number of periods that come nearest to a year."""
-    return max(round(1 / grid.years), 1)
-
-
 def frequencies(fit: PolicyFit, snapshot: Snapshot) -> Frequencies:
     """Frequencies at the mean level of the latest year, with the unreported claims counted in."""
     grid, policies = Grid.parse(fit.grid), _policies(fit, snapshot)
-    binnings = {n: own for n, own in fit.binnings.items() if n not in (PERIOD, TIMING, DELAY)}
+    binnings = {n: each for n, each in fit.binnings.items() if n not in (PERIOD, TIMING, DELAY)}
     levels = {name: binning.levels(policies[name]) for name, binning in binnings.items()}
     book = fit.applied_to(snapshot)[0].book
     outside = book.outside[
@@ -64,9 +60,9 @@ def frequencies(fit: PolicyFit, snapshot: Snapshot) -> Frequencies:
     rate, slope = np.zeros(policies.height), np.zeros(len(effects.coefficients))
     for period in latest:
         columns = effects.columns({**levels, PERIOD: np.full(len(rate), period)}, len(rate))
-        own = np.exp(linear_predictor(columns, effects.coefficients)) * scale / len(latest)
-        rate += own
-        slope += sum(sums_by(column, own * in_force, len(slope)) for column in columns.T)
+        of_period = np.exp(linear_predictor(columns, effects.coefficients)) * scale / len(latest)
+        rate += of_period
+        slope += sum(sums_by(column, of_period * in_force, len(slope)) for column in columns.T)
     error = np.linalg.norm(slope @ effects.covariance_root) / (rate @ in_force)
     return Frequencies(policies, binnings, levels, rate, float(error), loading)
 
@@ -111,7 +107,7 @@ def new_claims(
 ) -> tuple[IntArray, pl.DataFrame, pl.DataFrame]:
     """Claims of the coming year on the policies in force: each one's policy, dates and covariates.
 
-    Each gets its reporting delay from its policy's distribution, as in Algorithm 1.
+    Each gets its reporting delay from its policy's distribution: the first step of Algorithm 1.
     """
     grid, delays = Grid.parse(fit.grid), len(fit.delay_shares)
     order = np.lexsort((np.arange(len(rated.rate)), *rated.levels.values()))

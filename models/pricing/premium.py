@@ -69,8 +69,8 @@ def pricing_recipe(recipe: Recipe, common_priority: float | None = None) -> Reci
         counts = counts.model_copy(update={"free_periods": False})
     if common_priority:
         odm = odm.model_copy(update={"priority": common_priority, "indexed_priority": True})
-    own = {"name": "odm", "counts": "policy-em", "policy_em": counts, "odm": odm}
-    return recipe.model_copy(update=own)
+    changes = {"name": "odm", "counts": "policy-em", "policy_em": counts, "odm": odm}
+    return recipe.model_copy(update=changes)
 
 
 def price(
@@ -83,7 +83,7 @@ def price(
     policy, claims, covariates = frequency.new_claims(fit, snapshot, rated, kinds)
     repeated = replace(simulation, paths=math.ceil(pricing.new_claims / kinds))
     new = severity.of_new_claims(model, snapshot, (claims, covariates), repeated)
-    found = dict(
+    severities = dict(
         zip(METHODS, (new, *severity.of_reported_claims(model, snapshot, simulation)), strict=True)
     )
 
@@ -95,12 +95,14 @@ def price(
         of_new = {segment: rated.binnings[segment].levels(claims[segment])}
     of_reported = {name: binning.levels(values[name]) for name, binning in rated.binnings.items()}
     means, errors = {}, {}
-    for name, own in found.items():
-        levels, weight = of_new if own is new else of_reported, np.ones(len(own.covered))
-        means[name] = credible_means(rated.binnings, levels, own.covered, weight)(
+    for name, costs in severities.items():
+        levels, weight = of_new if costs is new else of_reported, np.ones(len(costs.covered))
+        means[name] = credible_means(rated.binnings, levels, costs.covered, weight)(
             rated.levels, len(rated.rate)
         )
-        relative = math.hypot(rated.relative_error, own.error / (own.covered.mean() or math.nan))
+        relative = math.hypot(
+            rated.relative_error, costs.error / (costs.covered.mean() or math.nan)
+        )
         error = relative * float(rated.claims_in_force @ means[name])
         errors[name] = error if math.isfinite(error) else None
 
@@ -117,15 +119,15 @@ def price(
         pure_premium=counts * means[method],
         **{f"premium_{name}": counts * mean for name, mean in means.items()},
     )
-    of_fits = (note for part in model.components.values() for note in part.notes)
-    notes = _notes(snapshot, rated, found, simulation.treaty, model.recipe.odm.priority)
-    return Prices(method, table, found, errors, (*notes, *model.notes, *of_fits))
+    fit_notes = (note for part in model.components.values() for note in part.notes)
+    notes = _notes(snapshot, rated, severities, simulation.treaty, model.recipe.odm.priority)
+    return Prices(method, table, severities, errors, (*notes, *model.notes, *fit_notes))
 
 
 def _notes(
     snapshot: Snapshot,
     rated: frequency.Frequencies,
-    found: Mapping[str, severity.Severity],
+    severities: Mapping[str, severity.Severity],
     treaty: Treaty | None,
     priority: Priority | None,
 ) -> list[str]:
@@ -147,7 +149,7 @@ def _notes(
             f"Claims that stay below the reporting priority (up to {highest:,.0f}) are not on "
             "file, so their cost is not in the premiums."
         )
-    reached = int((found["best_estimates"].covered > 0).sum())
+    reached = int((severities["best_estimates"].covered > 0).sum())
     if treaty and reached < FEWEST_IN_LAYER:
         notes.append(
             f"Only {reached} claims are expected to reach the layer, so its price rests on the "

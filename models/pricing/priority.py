@@ -13,7 +13,7 @@ from runoff.models.treaty import Priority, Treaty
 
 
 def usual_common_priority(
-    snapshot: Snapshot, own: Priority | None, treaty: Treaty | None
+    snapshot: Snapshot, priority: Priority | None, treaty: Treaty | None
 ) -> float | None:
     """The lowest common priority that keeps all the business, if it lies below the layer.
 
@@ -21,29 +21,31 @@ def usual_common_priority(
     sizes that the coming year will not repeat.
     """
     columns, days = snapshot.covariates, snapshot.claims["accident_date"]
-    highest = _restated(snapshot, own, columns, days).max()
+    highest = _restated(snapshot, priority, columns, days).max()
     policies = snapshot.policies
-    if policies is not None and (not isinstance(own, str) or own in policies.columns):
-        highest = _restated(snapshot, own, policies, policies["end_date"]).max(initial=0)
+    if policies is not None and (not isinstance(priority, str) or priority in policies.columns):
+        highest = _restated(snapshot, priority, policies, policies["end_date"]).max(initial=0)
     return float(math.ceil(highest)) if treaty and 0 < highest <= treaty.deductible else None
 
 
 def _restated(
-    snapshot: Snapshot, own: Priority | None, columns: pl.DataFrame, days: pl.Series
+    snapshot: Snapshot, priority: Priority | None, columns: pl.DataFrame, days: pl.Series
 ) -> FloatArray:
     """Each row's priority, from the money of its day to today's prices."""
-    return priorities(own, columns, len(days)) * snapshot.inflation.restatement(days.to_numpy())
+    return priorities(priority, columns, len(days)) * snapshot.inflation.restatement(
+        days.to_numpy()
+    )
 
 
 def above_common_priority(
-    snapshot: Snapshot, common: float, own: Priority | None
+    snapshot: Snapshot, common: float, priority: Priority | None
 ) -> tuple[Snapshot, tuple[str, ...]]:
     """The ledger as it would be had every claim been reported on first reaching `common`.
 
-    `common` is in today's prices. Business whose `own` priority was higher cannot show all such
-    claims, so it is left out, and a note says so.
+    `common` is in today's prices. Business whose reporting `priority` was higher cannot show all
+    such claims, so it is left out, and a note says so.
     """
-    is_seen, policies, notes = _eligible(snapshot, common, own)
+    is_seen, policies, notes = _eligible(snapshot, common, priority)
     rows = _from_crossing(snapshot, common).filter(pl.lit(is_seen).gather("claim"))
     if rows.is_empty():
         raise ModelError(
@@ -58,13 +60,13 @@ def above_common_priority(
     )
     transactions = rows.with_columns(claim=pl.col("claim").rank("dense") - 1)
     # Under one priority, the one that the business was written with tells nothing.
-    spent = [own] if isinstance(own, str) else []
-    covariates = [each[first["claim"]] for each in snapshot.covariates if each.name not in spent]
+    dropped = [priority] if isinstance(priority, str) else []
+    covariates = [each[first["claim"]] for each in snapshot.covariates if each.name not in dropped]
     ledger = Ledger(
         claims.select(*CLAIM_SCHEMA),
         pl.DataFrame(covariates),
         transactions.select(*TRANSACTION_SCHEMA),
-        None if policies is None else policies.drop(spent, strict=False),
+        None if policies is None else policies.drop(dropped, strict=False),
         snapshot.complete_from,
         snapshot.fiscal_year_start,
         snapshot.evaluation_dates,
@@ -74,20 +76,20 @@ def above_common_priority(
 
 
 def _eligible(
-    snapshot: Snapshot, common: float, own: Priority | None
+    snapshot: Snapshot, common: float, priority: Priority | None
 ) -> tuple[BoolArray, pl.DataFrame | None, tuple[str, ...]]:
     """Which claims, and the policies, whose own priority in today's prices is no higher."""
     claims, policies = snapshot.claims, snapshot.policies
 
     def is_low_enough(columns: pl.DataFrame, days: pl.Series) -> BoolArray:
-        return _restated(snapshot, own, columns, days) <= common * (1 + 1e-9)
+        return _restated(snapshot, priority, columns, days) <= common * (1 + 1e-9)
 
-    if policies is None or (isinstance(own, str) and own not in policies.columns):
+    if policies is None or (isinstance(priority, str) and priority not in policies.columns):
         is_seen = is_low_enough(snapshot.covariates, claims["accident_date"])
         if policies is not None and not is_seen.all():
             raise ModelError(
                 f"Some claims have a priority above {common:,.0f}, but the policies have no column "
-                f'"{own}" to tell whose exposure to leave out. Add the column.'
+                f'"{priority}" to tell whose exposure to leave out. Add the column.'
             )
         left_out = f"{(~is_seen).sum():,} claims"
         kept = is_seen
@@ -96,10 +98,8 @@ def _eligible(
         rows = policy_rows(claims, policies)
         is_seen = pl.Series(kept).gather(rows).fill_null(False).to_numpy()
         if rows.has_nulls():
-            unlinked = rows.is_null().to_numpy()
-            is_seen = is_seen | unlinked & is_low_enough(
-                snapshot.covariates, claims["accident_date"]
-            )
+            by_claim = is_low_enough(snapshot.covariates, claims["accident_date"])
+            is_seen = is_seen | rows.is_null().to_numpy() & by_claim
         left_out = f"{(~kept).sum():,} of {len(kept):,} policies"
         policies = policies.filter(kept)
     note = (
@@ -121,13 +121,10 @@ def _from_crossing(snapshot: Snapshot, common: float) -> pl.DataFrame:
         total=pl.col("restated").cum_sum().over("claim"),
         factor=factor,
     )
-    held = pl.col("case_reserve").fill_null(0).clip(lower_bound=0) * pl.col("is_open").fill_null(
-        True
-    )
+    held = pl.col("case_reserve").fill_null(0).clip(0) * pl.col("is_open").fill_null(True)
+    incurred = pl.col("total") + held * pl.col("factor")
     ends_day = pl.struct("claim", "date").is_last_distinct()
-    rows = rows.with_columns(
-        reaches=ends_day & (pl.col("total") + held * pl.col("factor") >= common)
-    )
+    rows = rows.with_columns(reaches=ends_day & (incurred >= common))
     rows = rows.filter(pl.col("reaches").cum_max().over("claim"))
     is_first = pl.col("claim").is_first_distinct()
     return rows.with_columns(

@@ -11,10 +11,11 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.development.odm import kernel, program
-from runoff.models.development.odm.model import feedback_factors
+from runoff.models.development.odm.model import build_runner
+from runoff.models.development.run_off import periods_to_run
+from runoff.models.features.grain import periods_a_year
 from runoff.models.forecast import Future, Simulation
 from runoff.models.model import FittedModel
-from runoff.models.pricing.frequency import periods_a_year
 from runoff.models.simulation.streams import generator
 from runoff.models.treaty import Treaty
 
@@ -43,12 +44,12 @@ def of_new_claims(
     new: tuple[pl.DataFrame, pl.DataFrame],
     simulation: Simulation,
 ) -> Severity:
-    """Develop these kinds of new claim from the ground up, each on every path."""
+    """Develop these kinds of new claim from the ground up, each on every path (Algorithm 1)."""
     grid = Grid.parse(str(model.recipe.grid))
     latest = int(grid.period_of(snapshot.as_of, new[0]["report_date"].to_numpy()).max())
-    tables, population, _ = _prepare(model, snapshot, new, latest, simulation)
-    count = new[0].height
-    paths = _futures(tables, _rows(population, slice(-count, None)), simulation, "new claims")
+    runner, live = _runner(model, snapshot, new, latest, simulation)
+    count, population = new[0].height, _rows(runner.population, slice(len(live), None))
+    paths = _future_payments(runner.program, population, simulation, "new claims")
     return _summarise(np.zeros(count), np.arange(count), paths, simulation, is_sample=False)
 
 
@@ -72,43 +73,35 @@ def of_reported_claims(
 
     none = claims.select("accident_date", "report_date", "segment", "limit").clear()
     new = none, snapshot.covariates.clear()
-    tables, population, live = _prepare(model, snapshot, new, int(shift.max()), simulation)
-    population = population._replace(
-        first_period=shift[live], headroom=np.minimum(limit - paid, 2**52 * tables.unit)[live]
-    )
-    paths = _futures(tables, population, simulation, "reported claims")
+    runner, live = _runner(model, snapshot, new, int(shift.max()), simulation)
+    headroom = np.minimum(limit - paid, 2**52 * runner.program.unit)
+    population = runner.population._replace(first_period=shift[live], headroom=headroom[live])
+    paths = _future_payments(runner.program, population, simulation, "reported claims")
     weighted = _summarise(paid, live, paths, simulation, is_sample=True)
     best = weighted.ground_up
     covered = _covered(best, simulation.treaty)
-    return weighted, Severity(best, covered, _mass(best) / len(best), math.nan)
+    return weighted, Severity(best, covered, _counts_up_to(best) / len(best), math.nan)
 
 
-def _prepare(
+def _runner(
     model: FittedModel,
     snapshot: Snapshot,
     new: tuple[pl.DataFrame, pl.DataFrame],
     latest_start: int,
     simulation: Simulation,
-) -> tuple[kernel.Program, kernel.Population, IntArray]:
-    """The kernel's tables, the reported claims that may move followed by `new`, and their rows."""
+) -> tuple[program.Runner, IntArray]:
+    """That of `build_runner`, with a whole run-off for a claim that starts in `latest_start`."""
     recipe, grid = model.recipe, Grid.parse(str(model.recipe.grid))
-    periods = latest_start + program.periods_to_run(recipe, grid, 1)
+    periods = latest_start + periods_to_run(grid, recipe.max_development, latest_report=1)
     future = Future.of(snapshot, grid, periods, None)
-    layers = program.fitted_layers(recipe, model.components, snapshot)
-    unit, state = program.unit_of(snapshot, future), program.live_claims(recipe, layers, snapshot)
-    factors = feedback_factors(model.components)
-    return (
-        program.compile_program(recipe, layers, future, unit, simulation),
-        program.build_population(recipe, layers, factors, snapshot, state, new, unit),
-        state["claim"].to_numpy(),
-    )
+    return build_runner(recipe, model.components, snapshot, new, future, simulation)
 
 
 def _rows(population: kernel.Population, rows: slice) -> kernel.Population:
     return kernel.Population._make(column[rows] for column in population)
 
 
-def _futures(
+def _future_payments(
     tables: kernel.Program, population: kernel.Population, simulation: Simulation, purpose: str
 ) -> Iterator[FloatArray]:
     """Future payments, claims by paths, for a few claims at a time."""
@@ -135,15 +128,15 @@ def _summarise(
     """
     paths, done = simulation.paths, 0
     ground_up, covered = paid.copy(), _covered(paid, simulation.treaty)
-    mass, by_path, process = _mass(np.delete(paid, live)), np.zeros(paths), 0.0
+    mass, by_path, process = _counts_up_to(np.delete(paid, live)), np.zeros(paths), 0.0
     for future in futures:
         rows, done = live[done : done + len(future)], done + len(future)
         ultimate = paid[rows, None] + future
-        own = _covered(ultimate, simulation.treaty)
-        ground_up[rows], covered[rows] = ultimate.mean(axis=1), own.mean(axis=1)
-        mass += _mass(ultimate.ravel()) / paths
-        by_path += own.sum(axis=0)
-        process += own.var(axis=1, ddof=1).sum()
+        covered_paths = _covered(ultimate, simulation.treaty)
+        ground_up[rows], covered[rows] = ultimate.mean(axis=1), covered_paths.mean(axis=1)
+        mass += _counts_up_to(ultimate.ravel()) / paths
+        by_path += covered_paths.sum(axis=0)
+        process += covered_paths.var(axis=1, ddof=1).sum()
     # Paths differ by their parameters and by chance, and only the chance averages out.
     variance = max(by_path.var(ddof=1) - process, 0.0) + process / paths
     variance += is_sample * len(paid) * covered.var()
@@ -154,6 +147,6 @@ def _covered(ultimate: FloatArray, treaty: Treaty | None) -> FloatArray:
     return treaty.ceded(ultimate) if treaty else ultimate.copy()
 
 
-def _mass(amounts: FloatArray) -> FloatArray:
+def _counts_up_to(amounts: FloatArray) -> FloatArray:
     counts = np.bincount(np.searchsorted(AMOUNTS, amounts), minlength=len(AMOUNTS))
     return counts[: len(AMOUNTS)].cumsum().astype(np.float64)

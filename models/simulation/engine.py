@@ -11,6 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ NEW_LANES_A_BATCH = 2**20
 MOST_TOTALS = 2**28
 MOST_SHARDS = 64
 
+# The first of a batch of reported claims, or a group of unreported ones and a range of paths.
 _Job = int | tuple[int, int, int]
 
 
@@ -45,6 +47,14 @@ class Batch(NamedTuple):
     key: Keys
     reserve: FloatArray
 
+    @classmethod
+    def of(cls, claims: int, lanes: int, paths: int, rng: np.random.Generator) -> "Batch":
+        """For a run outside the engine: each claim on `lanes` lanes, dealt to the paths in turn."""
+        keys = rng.integers(2**64, size=claims * lanes, dtype=np.uint64)
+        path = (np.arange(len(keys)) % paths).astype(np.uint32)
+        starts = np.arange(claims + 1) * lanes
+        return cls(np.arange(claims), starts, path, keys, np.zeros(len(keys)))
+
 
 class Totals(NamedTuple):
     """What a kernel adds to. Amounts are whole numbers of the unit."""
@@ -53,6 +63,12 @@ class Totals(NamedTuple):
     paid_by_year: IntArray  # segments by accident years by paths
     payments: IntArray  # before and in the last period, by paths
     open_claims: IntArray  # at the start and the end of the last period, by paths
+
+    @classmethod
+    def zeros(cls, periods: int, paths: int, segments: int = 1, years: int = 1) -> "Totals":
+        """Totals with nothing added yet."""
+        shapes = (segments, periods), (segments, years), (2,), (2,)
+        return cls(*(np.zeros((*shape, paths), np.int64) for shape in shapes))
 
 
 @dataclass(frozen=True)
@@ -105,7 +121,7 @@ def simulate(
     finishing: Iterator[int]
     if simulation.spread and developer.is_portable and not simulation.observer:
         shards = [jobs[first::MOST_SHARDS] for first in range(min(MOST_SHARDS, len(jobs)))]
-        finishing = map(run.absorb, simulation.spread(_run_shard, work.portable(), shards))
+        finishing = map(run.add_shard, simulation.spread(_run_shard, work.portable(), shards))
     else:
         finishing = run.on_threads(jobs)
     for finished in finishing:
@@ -136,13 +152,13 @@ def simulate(
         newly_reported=run.newly_reported(),
         claims=claims.hstack(pl.DataFrame(statistics, schema=CLAIM_STATISTICS, orient="row")),
         ceded=cession.result() if cession else None,
-        policies=run.by_policy(unreported),
+        policies=run.by_policy(),
     )
 
 
 @dataclass(frozen=True)
 class _Work:
-    """All that a simulation needs. A job is a first reported claim, or a piece of a group."""
+    """All that a simulation needs. A job is a batch of reported claims, or of unreported ones."""
 
     developer: Developer
     snapshot: Snapshot
@@ -158,7 +174,7 @@ class _Work:
 
     def jobs(self) -> list[_Job]:
         """The large jobs come first, so that the threads finish together."""
-        return [*_pieces(self.unreported), *range(0, len(self.keys), self.claims_a_batch)]
+        return [*_unreported_jobs(self.unreported), *range(0, len(self.keys), self.claims_a_batch)]
 
     def portable(self) -> "_Work":
         """What another machine needs of it."""
@@ -193,35 +209,25 @@ class _Run:
     """The totals of one simulation, of which each thread fills its own copy."""
 
     def __init__(self, work: _Work) -> None:
-        groups, future, simulation = work.groups, work.future, work.simulation
-        self.work, self.developer, self.future, self.simulation = (
-            work,
-            work.developer,
-            future,
-            simulation,
-        )
+        self.work, self.developer = work, work.developer
+        self.future, self.simulation = work.future, work.simulation
+        groups, periods, paths = work.groups, len(work.future.ends), work.simulation.paths
         self.statistics = np.zeros((work.snapshot.claims.height, len(CLAIM_STATISTICS)))
         self.cession = None
-        if treaty := simulation.treaty:
-            self.cession = Cession(
-                treaty, work.snapshot, groups, simulation.paths, work.developer.unit
-            )
-        self.segments, self.years = len(groups.segments), len(groups.accident_years)
+        if treaty := work.simulation.treaty:
+            self.cession = Cession(treaty, work.snapshot, groups, paths, work.developer.unit)
+        segments, years = len(groups.segments), len(groups.accident_years)
+        self._blank = partial(Totals.zeros, periods, paths, segments, years)
         self.totals: dict[tuple[str, int], Totals] = {}
         self.costs: list[tuple[IntArray, IntArray, FloatArray]] = []
         self.reports: list[FloatArray] = []
-        if self.segments * (len(future.ends) + self.years) * simulation.paths > MOST_TOTALS:
+        if segments * (periods + years) * paths > MOST_TOTALS:
             raise SettingsError(
-                f"{simulation.paths:,} paths of {len(future.ends):,} periods in {self.segments:,} "
-                "segments would not fit in memory. Use fewer paths or segments, a longer grid, "
-                "or --until."
+                f"{paths:,} paths of {periods:,} periods in {segments:,} segments would not fit in "
+                "memory. Use fewer paths or segments, a longer grid, or --until."
             )
 
-    def _blank(self) -> Totals:
-        shapes = (self.segments, len(self.future.ends)), (self.segments, self.years), (2,), (2,)
-        return Totals(*(np.zeros((*shape, self.simulation.paths), np.int64) for shape in shapes))
-
-    def _own(self, part: str) -> Totals:
+    def _thread_totals(self, part: str) -> Totals:
         owner = part, threading.get_ident()
         if owner not in self.totals:
             self.totals[owner] = self._blank()
@@ -234,9 +240,9 @@ class _Run:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def absorb(self, shard: _Shard) -> int:
+    def add_shard(self, shard: _Shard) -> int:
         for part, totals in shard.totals.items():
-            for into, counts in zip(self._own(part), totals, strict=True):
+            for into, counts in zip(self._thread_totals(part), totals, strict=True):
                 into += counts
         for into, sums in zip(self.cession.sums if self.cession else (), shard.ceded, strict=True):
             into += sums
@@ -253,7 +259,7 @@ class _Run:
         keys = self.work.keys[first : first + self.work.claims_a_batch]
         rows = np.arange(first, first + len(keys))
         batch = Batch(rows, *_every_path(keys, self.simulation.paths))
-        self.developer.develop(batch, self._own("rbns"))
+        self.developer.develop(batch, self._thread_totals("rbns"))
         reserves = batch.reserve.reshape(len(rows), -1)
         reserves *= self.developer.unit
         claims = self.developer.live[rows]
@@ -275,7 +281,7 @@ class _Run:
         )
         rows = kinds + len(self.developer.live)
         batch = Batch(rows, starts, path, keys, np.zeros(len(path)))
-        self.developer.develop(batch, self._own("ibnr"))
+        self.developer.develop(batch, self._thread_totals("ibnr"))
         if self.cession:
             costs = batch.reserve * self.developer.unit
             self.cession.add_unreported(unreported.claims[kinds], np.diff(starts), path, costs)
@@ -287,7 +293,8 @@ class _Run:
         self.reports.append(reported)
         return len(path)
 
-    def by_policy(self, unreported: Unreported) -> pl.DataFrame | None:
+    def by_policy(self) -> pl.DataFrame | None:
+        unreported = self.work.unreported
         if unreported.by_policy is None:
             return None
         claims, units = np.zeros((2, unreported.claims.height), np.int64)
@@ -316,11 +323,10 @@ class _Run:
 
 
 def _shorten(paths: Paths, periods: int) -> Paths:
-    by_period = np.ascontiguousarray(paths.by_period[:, :, :periods])
-    return Paths(by_period, paths.by_year, paths.payments, paths.open_claims)
+    return replace(paths, by_period=np.ascontiguousarray(paths.by_period[:, :, :periods]))
 
 
-def _pieces(unreported: Unreported) -> Iterator[tuple[int, int, int]]:
+def _unreported_jobs(unreported: Unreported) -> Iterator[tuple[int, int, int]]:
     """Each group of unreported claims, in runs of paths that make a batch."""
     paths = len(unreported.counts)
     for group, total in enumerate(unreported.counts.sum(axis=0)):

@@ -74,14 +74,14 @@ def leaf_sets(ensembles: Sequence[Ensemble], draws: int) -> LeafSets:
     words, values = [np.zeros(0, np.uint64)], [np.zeros(0, np.int32)]
     salts = np.random.default_rng(0)
     for each in ensembles:
-        own_words, own_values = _tables(flatten(each.boosters), each.values)
+        bit_table, leaf_values = _tables(flatten(each.boosters), each.values)
         starts = sum(map(len, words)), sum(map(len, values))
-        rows.append((*starts, *own_words.shape[1:], len(inputs), len(inputs) + len(each.features)))
+        rows.append((*starts, *bit_table.shape[1:], len(inputs), len(inputs) + len(each.features)))
         first_rows = np.cumsum([1, *map(len, each.values)])
         for feature, first_row in zip(each.features, first_rows, strict=False):
             inputs.append((feature, first_row, salts.integers(2**64, dtype=np.uint64) | 1))
-        words.append(own_words.ravel())
-        values.append(own_values.ravel())
+        words.append(bit_table.ravel())
+        values.append(leaf_values.ravel())
     return LeafSets(
         np.array(rows, _ENSEMBLE),
         np.array(inputs, _INPUT),
@@ -109,13 +109,13 @@ def _tables(forest: Forest, values: Sequence[FloatArray]) -> tuple[Words, NDArra
     leaf_values = np.zeros((members, size * 64), np.int32)
     bounds = np.append(roots, len(nodes))[forest.starts]
     for member in range(members):
-        own = roots[forest.starts[member] : forest.starts[member + 1]]
+        tree_roots = roots[forest.starts[member] : forest.starts[member + 1]]
         first, end = bounds[member : member + 2]
         leaves = first + np.flatnonzero(is_leaf[first:end])
-        tree = np.searchsorted(own, leaves, "right") - 1
-        place = tree * width + before[leaves] - before[own[tree]]
+        tree = np.searchsorted(tree_roots, leaves, "right") - 1
+        place = tree * width + before[leaves] - before[tree_roots[tree]]
         reached = np.zeros((size * 64, len(column)), bool)
-        reached[place] = _reachable(forest, own, end, column, value)[leaves - first]
+        reached[place] = _reachable(forest, tree_roots, end, column, value)[leaves - first]
         words[:, member] = np.packbits(reached.T, axis=1, bitorder="little").copy().view("<u8")
         leaf_values[member, place] = np.rint(nodes["value"][leaves] / _GRAIN)
     return words, leaf_values
@@ -182,9 +182,9 @@ def multiply_trees(
         digest[i] = key + np.uint64(member[version[i]]) * np.uint64(0x9E3779B97F4A7C15)
     for each in inputs:
         if varies[each.feature]:
-            own, salt = level[each.feature], each.salt
+            by_lane, salt = level[each.feature], each.salt
             for i in range(len(chosen)):
-                digest[i] += salt * np.uint64(own[chosen[i]])
+                digest[i] += salt * np.uint64(by_lane[chosen[i]])
 
     for i in range(len(chosen)):
         slot = digest[i] >> np.uint64(64 - _MEMO_BITS)

@@ -137,15 +137,6 @@ def margins(forest: Forest, booster: int, row: FloatArray, out: FloatArray) -> N
 
 
 @compiled
-def predict(forest: Forest, booster: int, features: FloatArray) -> FloatArray:
-    """Margins as a kernel finds them: rows by outputs."""
-    result = np.zeros((len(features), forest.intercepts.shape[1]))
-    for row in range(len(features)):
-        margins(forest, booster, features[row], result[row])
-    return result
-
-
-@compiled
 def children(forest: Forest, nodes: IntArray, values: FloatArray) -> IntArray:
     """Where each of these nodes sends each of these values: nodes by values."""
     result = np.empty((len(nodes), len(values)), np.uint32)

@@ -27,17 +27,17 @@ def curve_exhibits(
     is_open = state.filter(pl.col("time_closed") == 0)
     claim, clock = is_open["claim"].to_numpy(), is_open["clock"].to_numpy()
     commonest = np.argsort(-np.bincount(group), kind="stable")[: MOST_LINES if axes else 0]
-    shown, moments = {"all": whole}, np.zeros((2, len(claim)))
+    plotted, moments = {"all": whole}, np.zeros((2, len(claim)))
     for each in np.union1d(commonest, group[claim]):
         weight = weights_at(axes, each)[group[stays.claim]]
-        has_own = bool(axes) and weight @ stays.closes >= FEWEST_CLOSED
-        curve = aalen_johansen(stays, weight) if has_own else whole
+        is_credible = bool(axes) and weight @ stays.closes >= FEWEST_CLOSED
+        curve = aalen_johansen(stays, weight) if is_credible else whole
         moments[:, group[claim] == each] = curve.moments(clock[group[claim] == each])
-        if has_own and each in commonest:
-            shown[group_name(axes, each)] = curve
+        if is_credible and each in commonest:
+            plotted[group_name(axes, each)] = curve
     if forecast is None:
-        return (_curves(shown),)
-    return (_curves(shown), *_moments(whole, claim, moments, forecast))
+        return (_curves(plotted),)
+    return (_curves(plotted), *_moments(whole, claim, moments, forecast))
 
 
 def _curves(curves: dict[str, CostCurve]) -> Exhibit:
@@ -52,7 +52,7 @@ def _curves(curves: dict[str, CostCurve]) -> Exhibit:
     costs = tuple(Series(name, amounts, curve.below(amounts)) for name, curve in curves.items())
     rows = []
     for name, curve in curves.items():
-        mean, variance = (float(each[0]) for each in curve.moments(np.array([-1.0])))
+        mean, variance = curve.new_claim_moments()
         beyond = max(1 - curve.occupation[-1, -1], 0)
         rows.append((name, mean, variance**0.5, curve.largest_closed, beyond, curve.tail_mean))
     names = ("claims", "mean_cost", "sd", "largest_closed", "chance_beyond", "mean_excess_beyond")
@@ -72,7 +72,7 @@ def _curves(curves: dict[str, CostCurve]) -> Exhibit:
 
 def collective_moments(curve: CostCurve, counts: FloatArray) -> tuple[float, float]:
     """The mean and the variance of the cost of a random number of new claims (section 4.2.4)."""
-    mean, variance = (float(each[0]) for each in curve.moments(np.array([-1.0])))
+    mean, variance = curve.new_claim_moments()
     return float(counts.mean() * mean), float(counts.mean() * variance + counts.var() * mean**2)
 
 

@@ -35,14 +35,8 @@ class Stays:
         ends = steps.is_last | np.append(np.diff(state) != 0, True)
         closes = steps.is_last & (steps.closes | (steps.development == max_development))
         starts = np.append(True, ends[:-1])
-        return cls(
-            states,
-            steps.claim[ends],
-            state[ends],
-            steps.start[starts],
-            steps.end[ends],
-            closes[ends],
-        )
+        start, end = steps.start[starts], steps.end[ends]
+        return cls(states, steps.claim[ends], state[ends], start, end, closes[ends])
 
 
 @dataclass(frozen=True)
@@ -64,18 +58,23 @@ class CostCurve:
         excess = np.maximum(amounts - self.largest_closed, 0)
         return 1 - (1 - within) * np.exp(-excess / self.tail_mean)
 
+    def new_claim_moments(self) -> tuple[float, float]:
+        """The mean and the variance of the cost of a claim not yet reported, which may be nil."""
+        mean, variance = self.moments(np.array([-1.0]))
+        return float(mean[0]), float(variance[0])
+
     def moments(self, paid: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The mean and the variance of what is still to pay, given that the cost exceeds `paid`.
 
-        Equation 4.7. For a claim not yet reported, which may cost nothing, pass a negative amount.
+        Equation 4.7. The exponential tail beyond the largest closed claim is ours.
         """
         mass = np.diff(self.occupation[:, -1], prepend=0)
         beyond, tail = max(1 - self.occupation[-1, -1], 0), self.largest_closed + self.tail_mean
         of_tail = (1, tail, tail**2 + self.tail_mean**2)
         place = self.amounts.searchsorted(paid, "right")
         chance, first, second = (
-            np.append(np.cumsum((mass * self.amounts**power)[::-1])[::-1], 0)[place] + beyond * own
-            for power, own in enumerate(of_tail)
+            np.append(np.cumsum((mass * self.amounts**power)[::-1])[::-1], 0)[place] + beyond * term
+            for power, term in enumerate(of_tail)
         )
         inside = (paid < self.largest_closed) & (chance > 1e-12)
         chance = np.where(inside, chance, 1)
@@ -98,14 +97,16 @@ def aalen_johansen(stays: Stays, weight: FloatArray) -> CostCurve:
     occupation = np.zeros((len(amounts), stays.states))
     arriving = np.append(1.0, np.zeros(len(amounts) - 1))
     for state in range(stays.states - 1):
-        own = stays.state[rows] == state
-        (start, end, _), counts = place[:, own], weight[rows[own]]
+        in_state = stays.state[rows] == state
+        (start, end, _), counts = place[:, in_state], weight[rows[in_state]]
+        # The weighted jumps (equation 4.4) and the risk set (equation 4.5).
         ending = sums_by(end, counts, len(amounts))
-        closing = sums_by(end, counts * stays.closes[rows[own]], len(amounts))
+        closing = sums_by(end, counts * stays.closes[rows[in_state]], len(amounts))
         leaving = closing if state == stays.states - 2 else ending
         at_risk = np.cumsum(sums_by(start, counts, len(amounts)) - ending) + ending
         # Rounding in the running sum must not leave fewer at risk than leave.
         left = _outflow(arriving, leaving / np.maximum(at_risk, np.where(ending > 0, ending, 1)))
+        # The product integral of equation 4.1, one state at a time.
         closed = left * closing / np.where(leaving > 0, leaving, 1)
         occupation[:, state] = np.cumsum(arriving - left)
         occupation[:, -1] += np.cumsum(closed)

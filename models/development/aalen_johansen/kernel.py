@@ -1,4 +1,7 @@
-"""Simulating the jump process: a claim pays until it jumps, and each jump ends a period."""
+"""Simulating the jump process: a claim pays until it jumps, and each jump ends a period.
+
+The simulation is ours: the thesis gives only the moments of the cost curve (section 4.2.4).
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +13,7 @@ from runoff.models.development.aalen_johansen.rates import (
     CLOSING,
     IDLE,
     IDLE_CLOSING,
-    PACE,
+    SEVERITY,
     Rates,
 )
 from runoff.models.simulation.engine import Batch, Totals
@@ -53,18 +56,10 @@ def make_program(
     unit: float,
 ) -> Program:
     """Without `errors`, every path has the estimated rates."""
-    arrays = (
-        np.append(rates.edges, np.inf),
-        rates.table,
-        np.zeros((1, *rates.overall.shape)) if errors is None else errors,
-        rates.recovery,
-        rates.reopening,
-        weight,
-    )
-    upper, table, errors, recovery, reopening, weight = map(np.ascontiguousarray, arrays)
-    return Program(
-        upper, table, errors, recovery, reopening, weight, max_development or 2**31, unit
-    )
+    errors = np.zeros((1, *rates.overall.shape)) if errors is None else errors
+    upper = np.append(rates.edges, np.inf)
+    arrays = upper, rates.table, errors, rates.recovery, rates.reopening, weight
+    return Program._make([*map(np.ascontiguousarray, arrays), max_development or 2**31, unit])
 
 
 @inlined
@@ -86,10 +81,10 @@ def _next_jump(
     """The clock and its band once this much hazard has been used up."""
     band = max(band, 1)
     while True:
-        pace = table[state, band, PACE] * (1 + errors[state, band, PACE])
-        if clock + hazard * pace <= upper[band]:
-            return clock + hazard * pace, band
-        hazard -= (upper[band] - clock) / pace
+        severity = table[state, band, SEVERITY] * (1 + errors[state, band, SEVERITY])
+        if clock + hazard * severity <= upper[band]:
+            return clock + hazard * severity, band
+        hazard -= (upper[band] - clock) / severity
         clock, band = upper[band], band + 1
 
 

@@ -1,7 +1,7 @@
 """`aalen-johansen`: the model of Pittarello (2024), chapter 4, with a count model."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -13,7 +13,6 @@ from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import IntArray
-from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
 from runoff.models.development.aalen_johansen import kernel, selection
 from runoff.models.development.aalen_johansen.curves import curve_exhibits
@@ -26,20 +25,20 @@ from runoff.models.development.aalen_johansen.groups import (
 )
 from runoff.models.development.aalen_johansen.history import Steps, build_history
 from runoff.models.development.aalen_johansen.options import AalenJohansenRecipe
-from runoff.models.development.aalen_johansen.rates import Rates, Shape, band_edges, estimate_rates
+from runoff.models.development.aalen_johansen.rates import Layout, Rates, band_edges, estimate_rates
 from runoff.models.development.run_off import (
-    LONGEST_RUN_OFF_YEARS,
-    cut_off_notes,
+    RunOff,
+    draw_unreported,
+    plan_counts,
     require_closings,
     require_payments,
 )
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.grain import choose_grid, grid_notes
 from runoff.models.features.traits import Traits, distinct_traits
-from runoff.models.forecast import Forecast, Future, Groups, Simulation
+from runoff.models.forecast import Forecast, Simulation
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
-from runoff.models.unreported import CountFit, Unreported
 
 FEWEST_IN_LAST_STATE, FEWEST_CLOSING_IN_LAST_STATE = 50, 10
 FEWEST_TO_CHOOSE = 200
@@ -87,7 +86,7 @@ class Transitions(Component):
 
 def plan(recipe: AalenJohansenRecipe, snapshot: Snapshot) -> Plan:
     """Put the claims on the clock of cumulative paid, and choose the states and the covariates."""
-    grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
+    grid = choose_grid(snapshot, recipe.grid)
     settings = recipe.aalen_johansen
     steps = build_history(snapshot, grid, recipe.max_development)[0]
     require_payments((steps.end > steps.start).any())
@@ -95,13 +94,13 @@ def plan(recipe: AalenJohansenRecipe, snapshot: Snapshot) -> Plan:
     traits = claim_traits(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)
     axes = _axes(recipe, traits)
     deepest = _most_states(steps, recipe)
-    shape = Shape(
+    layout = Layout(
         min(settings.states or selection.MOST_STATES, deepest),
         band_edges(steps, settings.bands),
         tuple(axes.values()) if settings.covariates else (),
         settings.credibility,
     )
-    if selection.cells(shape) > MOST_CELLS:
+    if layout.cells > MOST_CELLS:
         raise SettingsError(
             "[model.aalen_johansen]: these covariates make too many groups to estimate each on its "
             "own. List fewer, or leave the setting out to have them chosen."
@@ -116,28 +115,24 @@ def plan(recipe: AalenJohansenRecipe, snapshot: Snapshot) -> Plan:
             "range is a rough guide."
         )
     elif settings.states is None or settings.covariates is None:
-        shape, tried = selection.choose(
-            settings, steps, traits, axes, shape, recipe.max_development
-        )
+        layout, tried = selection.choose(recipe, steps, traits, axes, layout)
     chosen = {
-        "states": settings.states or shape.states,
-        "covariates": tuple(axis.name for axis in shape.axes),
+        "states": settings.states or layout.states,
+        "covariates": tuple(axis.name for axis in layout.axes),
     }
     filled = {"grid": str(grid), "aalen_johansen": settings.model_copy(update=chosen)}
     recipe = recipe.model_copy(update=filled)
-    fits: dict[str, Callable[[], Component]] = {
-        "counts": partial(count_model(recipe.counts).fit, recipe, snapshot, grid),
-        "transitions": partial(_fit, steps, group_of(shape.axes, traits), shape, tried),
-    }
+    fits = plan_counts(recipe, snapshot, grid)
+    fits["transitions"] = partial(_fit, steps, group_of(layout.axes, traits), layout, tried)
     return Plan(recipe, fits, tuple(notes))
 
 
 def _fit(
-    steps: Steps, group: IntArray, shape: Shape, tried: tuple[selection.Candidate, ...]
+    steps: Steps, group: IntArray, layout: Layout, tried: tuple[selection.Candidate, ...]
 ) -> Transitions:
     return Transitions(
-        axes=tuple(shape.axes),
-        rates=estimate_rates(steps, group, shape),
+        axes=tuple(layout.axes),
+        rates=estimate_rates(steps, group, layout),
         largest_closed=steps.end[steps.closes].max(initial=0),
         tried=tried,
     )
@@ -175,30 +170,25 @@ def forecast(
 ) -> Forecast:
     """Run each open claim on from its state and its amount paid, and new claims from nothing."""
     grid, fit = Grid.parse(str(recipe.grid)), cast(Transitions, components["transitions"])
-    unreported = cast(CountFit, components["counts"]).draw(recipe, snapshot, simulation)
+    unreported = draw_unreported(recipe, components, snapshot, simulation)
     steps, state = build_history(snapshot, grid, recipe.max_development)
     state = state.filter(pl.col("time_closed") < len(fit.rates.reopening))
-    reported = grid.period_of(snapshot.as_of, unreported.claims["report_date"].to_numpy())
-    periods = math.ceil(LONGEST_RUN_OFF_YEARS / grid.years)
-    if recipe.max_development:
-        periods = int(reported.max(initial=0)) + recipe.max_development - 1
-    future, groups = Future.of(snapshot, grid, periods, simulation.until), Groups.of(snapshot)
+    run_off = RunOff.of(snapshot, unreported, grid, recipe.max_development, simulation)
+    weight = run_off.future.weight
 
     group, new_group = (
         group_of(fit.axes, claim_traits(each.claims, each.covariates, grid, snapshot.as_of))
         for each in (snapshot, unreported)
     )
-    unit = engine.unit_for(float(np.max(steps.end, initial=0) * future.weight.max()))
+    unit = engine.unit_for(float(np.max(steps.end, initial=0) * weight.max()))
     errors = None
     if recipe.parameter_uncertainty:
         errors = fit.rates.errors(PARAMETER_DRAWS, generator(simulation.seed, "aalen-johansen"))
-    program = kernel.make_program(fit.rates, errors, future.weight, recipe.max_development, unit)
+    program = kernel.make_program(fit.rates, errors, weight, recipe.max_development, unit)
     live = state["claim"].to_numpy().astype(np.int64)
-    population = _population(
-        snapshot, state, unreported, reported, np.append(group[live], new_group), groups
-    )
+    population = _population(run_off, grid, state, np.append(group[live], new_group), unit)
     developer = engine.Developer(partial(kernel.develop, program, population), live, unit)
-    result = engine.simulate(developer, snapshot, unreported, groups, future, simulation)
+    result = run_off.simulate(developer)
 
     exhibits: tuple[Exhibit, ...] = ()
     if recipe.diagnostics:
@@ -207,43 +197,30 @@ def forecast(
         if stays.closes.any():
             whole = result if simulation.until is None else None
             exhibits = curve_exhibits(stays, fit.axes, group, state, whole)
-    notes = _notes(recipe, fit, state, result, simulation)
-    return replace(result, notes=(*result.notes, *notes), exhibits=(*result.exhibits, *exhibits))
+    notes = (*_notes(recipe, fit, state), *result.notes)
+    return replace(result, notes=notes, exhibits=(*result.exhibits, *exhibits))
 
 
 def _population(
-    snapshot: Snapshot,
-    state: pl.DataFrame,
-    unreported: Unreported,
-    report_period: IntArray,
-    group: IntArray,
-    groups: Groups,
+    run_off: RunOff, grid: Grid, state: pl.DataFrame, group: IntArray, unit: float
 ) -> kernel.Population:
     """The reported claims in `state`, then the unreported kinds."""
-    new = unreported.claims.with_columns(paid_to_date=pl.lit(0.0))
-    claims = pl.concat([snapshot.claims[state["claim"]].select(new.columns), new])
-    headroom = (claims["limit"] - claims["paid_to_date"]).fill_null(np.inf).clip(0)
-    zeros = np.zeros(new.height, dtype=np.int64)
-    segment, year = groups.locate(claims)
+    claims, zeros = run_off.claims(state["claim"]), np.zeros(len(group) - state.height, np.int64)
+    report_period = grid.period_of(run_off.snapshot.as_of, claims["report_date"].to_numpy())
+    segment, year = run_off.groups.locate(claims)
     return kernel.Population(
-        first_period=np.append(np.zeros(state.height, np.int64), np.maximum(report_period - 1, 0)),
+        first_period=np.maximum(report_period - 1, 0).astype(np.int64),
         development=np.append(state["development"].to_numpy(), zeros + 1),
         time_closed=np.append(state["time_closed"].to_numpy(), zeros),
         clock=np.append(state["clock"].to_numpy(), zeros),
         group=group,
-        headroom=headroom.to_numpy().copy(),
+        headroom=engine.headroom(claims, unit),
         segment=segment,
         year=year,
     )
 
 
-def _notes(
-    recipe: AalenJohansenRecipe,
-    fit: Transitions,
-    state: pl.DataFrame,
-    result: Forecast,
-    simulation: Simulation,
-) -> list[str]:
+def _notes(recipe: AalenJohansenRecipe, fit: Transitions, state: pl.DataFrame) -> list[str]:
     notes = []
     if not recipe.max_development:
         notes.append(
@@ -256,4 +233,4 @@ def _notes(
             f"Open claims that have paid more than the largest closed one: {beyond.height:,}. "
             "They go on at the rates of the largest claims seen."
         )
-    return notes + cut_off_notes(recipe.max_development, result, simulation)
+    return notes

@@ -13,10 +13,10 @@ import numpy as np
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Learned
 from runoff.models.development.aalen_johansen import kernel
-from runoff.models.development.aalen_johansen.groups import Axis, group_count, group_of
+from runoff.models.development.aalen_johansen.groups import Axis, group_of
 from runoff.models.development.aalen_johansen.history import Steps
-from runoff.models.development.aalen_johansen.options import AalenJohansen
-from runoff.models.development.aalen_johansen.rates import Rates, Shape, estimate_rates
+from runoff.models.development.aalen_johansen.options import AalenJohansenRecipe
+from runoff.models.development.aalen_johansen.rates import Layout, Rates, estimate_rates
 from runoff.models.features.traits import Traits
 from runoff.models.scores import score
 from runoff.models.simulation import engine
@@ -45,56 +45,52 @@ class _Fold:
 
 
 def choose(
-    settings: AalenJohansen,
+    recipe: AalenJohansenRecipe,
     steps: Steps,
     traits: Traits,
     axes: Mapping[str, Axis],
-    shape: Shape,
-    max_development: int | None,
-) -> tuple[Shape, tuple[Candidate, ...]]:
-    """Fill the blanks of the settings, starting from `shape`, and list what was tried.
+    layout: Layout,
+) -> tuple[Layout, tuple[Candidate, ...]]:
+    """Choose what the recipe leaves open, starting from `layout`, and list what was tried.
 
-    Fewer states than the history allows must prove themselves, and then so must each covariate.
+    Fewer states, and then each further covariate, are adopted only if their CRPS is clearly lower.
     """
+    settings, max_development = recipe.aalen_johansen, recipe.max_development
     folds = _folds(steps)
     claim = np.concatenate([fold.cases.claim for fold in folds])
     tried: list[Candidate] = []
 
-    def scores_of(candidate: Shape) -> FloatArray:
+    def scores_of(candidate: Layout) -> FloatArray:
         group = group_of(candidate.axes, traits)
         crps = np.concatenate([_crps(fold, group, candidate, max_development) for fold in folds])
         names = tuple(axis.name for axis in candidate.axes)
         tried.append(Candidate(states=candidate.states, covariates=names, crps=crps.mean()))
         return crps
 
-    def contest(
-        holder: Shape, held: FloatArray, rivals: Sequence[Shape]
-    ) -> tuple[Shape, FloatArray]:
-        results = [(rival, scores_of(rival)) for rival in rivals]
-        winners = [each for each in results if _is_clear(sums_by(claim, held - each[1]))]
-        return min(winners, key=lambda each: each[1].sum(), default=(holder, held))
+    def best_of(
+        current: Layout, its_scores: FloatArray, others: Sequence[Layout]
+    ) -> tuple[Layout, FloatArray]:
+        results = [(other, scores_of(other)) for other in others]
+        winners = [
+            each for each in results if _is_significant(sums_by(claim, its_scores - each[1]))
+        ]
+        return min(winners, key=lambda each: each[1].sum(), default=(current, its_scores))
 
-    scores = scores_of(shape)
+    scores = scores_of(layout)
     if settings.states is None:
-        fewer = [replace(shape, states=count) for count in STATE_COUNTS if count < shape.states]
-        shape, scores = contest(shape, scores, fewer)
+        fewer = [replace(layout, states=count) for count in STATE_COUNTS if count < layout.states]
+        layout, scores = best_of(layout, scores, fewer)
     for _ in range(MOST_COVARIATES if settings.covariates is None else 0):
-        used = [axis.name for axis in shape.axes]
-        wider = [replace(shape, axes=(*shape.axes, axes[n])) for n in axes if n not in used]
-        shape, scores = contest(
-            shape, scores, [each for each in wider if cells(each) <= MOST_CELLS]
-        )
-        if len(shape.axes) == len(used):
+        used = [axis.name for axis in layout.axes]
+        wider = [replace(layout, axes=(*layout.axes, axes[n])) for n in axes if n not in used]
+        wider = [each for each in wider if each.cells <= MOST_CELLS]
+        layout, scores = best_of(layout, scores, wider)
+        if len(layout.axes) == len(used):
             break
-    return shape, tuple(tried)
+    return layout, tuple(tried)
 
 
-def cells(shape: Shape) -> int:
-    """The size of the table of rates."""
-    return group_count(shape.axes) * shape.states * (len(shape.edges) + 1)
-
-
-def _is_clear(gain_by_claim: FloatArray) -> bool:
+def _is_significant(gain_by_claim: FloatArray) -> bool:
     return bool(gain_by_claim.sum() > MARGIN * np.linalg.norm(gain_by_claim))
 
 
@@ -108,12 +104,12 @@ def _folds(steps: Steps) -> list[_Fold]:
     outcome = running[last[last.searchsorted(np.arange(len(steps)))]] - running + net
     cases = np.sort(rng.permutation(np.flatnonzero(steps.time_closed == 0))[:MOST_CASES])
     fold = place[steps.claim] % FOLDS
-    own = [cases[fold[cases] == number] for number in range(FOLDS)]
-    return [_Fold(steps[fold != k], steps[rows], outcome[rows]) for k, rows in enumerate(own)]
+    case_rows = [cases[fold[cases] == number] for number in range(FOLDS)]
+    return [_Fold(steps[fold != k], steps[rows], outcome[rows]) for k, rows in enumerate(case_rows)]
 
 
-def _crps(fold: _Fold, group: IntArray, shape: Shape, max_development: int | None) -> FloatArray:
-    rates = estimate_rates(fold.training, group, shape)
+def _crps(fold: _Fold, group: IntArray, layout: Layout, max_development: int | None) -> FloatArray:
+    rates = estimate_rates(fold.training, group, layout)
     paths = paths_to_date(rates, fold.cases, group, max_development)
     return score(np.sort(paths, axis=1), fold.outcome).crps
 
@@ -135,17 +131,7 @@ def paths_to_date(
         segment=zeros,
         year=zeros,
     )
-    batch = engine.Batch(
-        rows=np.arange(count),
-        starts=np.arange(count + 1) * paths,
-        path=np.zeros(count * paths, dtype=np.uint32),
-        key=generator(0, "aalen-johansen cases").integers(
-            2**64, size=count * paths, dtype=np.uint64
-        ),
-        reserve=np.zeros(count * paths),
-    )
-    shapes = (1, periods, 1), (1, 1, 1), (2, 1), (2, 1)
-    unused = engine.Totals(*(np.zeros(shape, dtype=np.int64) for shape in shapes))
+    batch = engine.Batch.of(count, paths, 1, generator(0, "aalen-johansen cases"))
     program = kernel.make_program(rates, None, np.ones(periods), max_development, unit)
-    kernel.develop(program, population, batch, unused)
+    kernel.develop(program, population, batch, engine.Totals.zeros(periods, 1))
     return batch.reserve.reshape(count, paths) * unit

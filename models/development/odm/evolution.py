@@ -11,13 +11,13 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, StoredArray, sums_by
 from runoff.models.component import Learned
 from runoff.models.development.odm import kernel
+from runoff.models.development.odm.program import Runner
 from runoff.models.exhibit import Exhibit, Plot, Series
-from runoff.models.forecast import Forecast
-from runoff.models.treaty import Treaty
+from runoff.models.forecast import Forecast, Simulation
 
 BAND = (0.025, 0.975)
 # The plots end once this share of the mean reserve is paid.
-SHOWN_SHARE = 0.995
+PLOTTED_SHARE = 0.995
 MEASURES = ("paid", "incurred")
 TITLES = {"total": "Total", "rbns": "Reported claims", "ibnr": "Unreported claims"}
 
@@ -52,14 +52,7 @@ def _table(days: Sequence[date], summaries: Sequence[FloatArray]) -> pl.DataFram
 def _plot(title: str, table: pl.DataFrame) -> Plot:
     days = table["period_end"]
     series = [
-        Series(
-            name.capitalize(),
-            days,
-            table[name],
-            "line",
-            table[f"{name}_low"],
-            table[f"{name}_high"],
-        )
+        Series(name.capitalize(), days, table[name], "line", *table[f"{name}_low", f"{name}_high"])
         for name in MEASURES
     ]
     series += [
@@ -71,17 +64,17 @@ def _plot(title: str, table: pl.DataFrame) -> Plot:
 
 
 def forecast_exhibits(
-    snapshot: Snapshot, forecast: Forecast, changes: Mapping[str, FloatArray], treaty: Treaty | None
+    snapshot: Snapshot, forecast: Forecast, runner: Runner, simulation: Simulation
 ) -> tuple[Exhibit, ...]:
-    """The future of paid and incurred. `changes` holds `Runner.since_today` of rbns and ibnr."""
+    """The future of paid and incurred, from the runner that has made this forecast."""
     periods, paid = len(forecast.period_ends), snapshot.claims["paid_to_date"].to_numpy()
-    held = snapshot.claims["case_reserve"].fill_null(0).clip(lower_bound=0).to_numpy()
-    incurred = paid + held * snapshot.claims["is_open"].to_numpy()
-    gross, ceded = {}, {}
+    reserved = snapshot.claims["case_reserve"].fill_null(0).clip(lower_bound=0).to_numpy()
+    incurred = paid + reserved * snapshot.claims["is_open"].to_numpy()
+    rbns, ibnr = (runner.since_today(simulation.paths, reported=each) for each in (True, False))
+    changes, gross, ceded = {"rbns": rbns, "ibnr": ibnr, "total": rbns + ibnr}, {}, {}
     for name, part in forecast.parts.items():
         assert part is not None
-        own = sum(each for key, each in changes.items() if name in (key, "total"))
-        moved = np.asarray(own)[:, :periods]
+        moved = changes[name][:, :periods]
         payments = part.by_period.sum(axis=0).T.cumsum(axis=0)
         gross[name] = payments, payments + moved[kernel.OUTSTANDING]
         ceded[name] = moved[kernel.LAYER_PAID], moved[kernel.LAYER_INCURRED]
@@ -96,7 +89,7 @@ def forecast_exhibits(
             gross,
         )
     ]
-    if treaty:
+    if treaty := simulation.treaty:
         exhibits.append(
             _exhibit(
                 "paid-and-incurred-in-layer",
@@ -130,7 +123,7 @@ def _exhibit(
         for part, changes in parts.items()
     }
     paid = parts["total"][0].mean(axis=1)
-    shown = 2 + int(np.argmax(paid >= SHOWN_SHARE * paid.max()))
+    plotted = 2 + int(np.argmax(paid >= PLOTTED_SHARE * paid.max()))
     return Exhibit(
         name,
         title,
@@ -138,12 +131,12 @@ def _exhibit(
         pl.concat(
             table.select(pl.lit(part).alias("part"), pl.all()) for part, table in tables.items()
         ),
-        tuple(_plot(TITLES[part], table.head(shown)) for part, table in tables.items()),
+        tuple(_plot(TITLES[part], table.head(plotted)) for part, table in tables.items()),
     )
 
 
 def hindcast_of(
-    days: Dates, starts: pl.DataFrame, past: pl.DataFrame, paid: FloatArray, held: FloatArray
+    days: Dates, starts: pl.DataFrame, past: pl.DataFrame, paid: FloatArray, reserved: FloatArray
 ) -> Hindcast:
     """Set simulated changes (periods by paths) from these starting rows beside the claims' past."""
     period = past["calendar_period"].to_numpy() - starts["calendar_period"][0]
@@ -159,7 +152,7 @@ def hindcast_of(
     return Hindcast(
         days=tuple(days.tolist()),
         claims=starts.height,
-        forecast=np.stack([_summary(first, paid), _summary(incurred, paid + held)]),
+        forecast=np.stack([_summary(first, paid), _summary(incurred, paid + reserved)]),
         actual=np.stack([np.append(first, actual), np.append(incurred, actual + reserves)]),
     )
 

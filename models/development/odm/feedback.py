@@ -3,7 +3,7 @@
 Each layer is fitted on real states, but from its second period on a path feeds them states of its
 own making, where small misfits compound. So a claim's value at an earlier date must agree, on
 average, with what it has paid since plus its value today. One factor, on the increases that are
-drawn from simulated states, is set to make it so.
+drawn from simulated states, is set to make it so. This step is ours, not the paper's.
 """
 
 import math
@@ -23,9 +23,11 @@ from runoff.models.development.odm import kernel, program
 from runoff.models.development.odm.evolution import Hindcast, hindcast_exhibit, hindcast_of
 from runoff.models.development.odm.layers import OdmLayerFit
 from runoff.models.development.odm.options import OdmRecipe
-from runoff.models.development.odm.recipes import Spec
+from runoff.models.development.odm.recipes import Layer
 from runoff.models.development.odm.training import Training
+from runoff.models.development.run_off import periods_to_run
 from runoff.models.exhibit import Exhibit
+from runoff.models.features.grain import periods_a_year
 from runoff.models.forecast import Future, Simulation
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
@@ -90,26 +92,24 @@ class _Replay:
             year=first,
         )
         ones = self.tables.share[:periods]
-        return program.Runner(
-            self.tables._replace(share=ones, growth=ones), population, rows.height
-        )
+        tables = self.tables._replace(share=ones, growth=ones)
+        return program.Runner(tables, population, rows.height)
 
     def value(self, rows: pl.DataFrame, factor: float, lanes: int) -> FloatArray:
         """The mean of all future payments from each row."""
-        return (
-            self.runner(rows, factor, None).run(lanes, PATHS, generator(0, "value"))[0].mean(axis=1)
-        )
+        runner = self.runner(rows, factor, None)
+        return runner.run(lanes, PATHS, generator(0, "value"))[0].mean(axis=1)
 
 
 def fit_feedback(
     recipe: OdmRecipe,
-    fits: Mapping[Spec, Callable[[], OdmLayerFit]],
+    fits: Mapping[Layer, Callable[[], OdmLayerFit]],
     training: Training,
     as_of: date,
 ) -> Feedback:
     """Check the fitted layers against the ledger's own past."""
     layers, grid = [(layer, fit()) for layer, fit in fits.items()], Grid.parse(str(recipe.grid))
-    periods = program.periods_to_run(recipe, grid, 0)
+    periods = periods_to_run(grid, recipe.max_development, latest_report=1)
     future = Future(grid.ends(as_of, np.arange(1, periods + 1)), np.ones(periods), np.ones(periods))
     largest = training.past.select(pl.col("paid", "reserve_after").abs().max()).to_numpy().max()
     tables = program.compile_program(
@@ -127,7 +127,7 @@ def fit_feedback(
 
 def _balanced(replay: _Replay) -> Feedback:
     past = _sample(replay.training.past, MOST_CLAIMS)
-    past = past.with_columns(since=pl.col("paid").cum_sum(reverse=True).over("claim"))
+    past = past.with_columns(paid_since=pl.col("paid").cum_sum(reverse=True).over("claim"))
     today = replay.training.state.filter(
         pl.col("claim").is_in(past["claim"].implode()),
         pl.col("time_closed") <= replay.tables.reopening_window,
@@ -152,7 +152,7 @@ def _balanced(replay: _Replay) -> Feedback:
             "times what open claims went on to cost. Try a shorter grid or fewer covariates in "
             "[model.odm], or for a reserve, --model auto."
         )
-    now = _between((low, high), factor)
+    now = _interpolate((low, high), factor)
     new_factor, new_gap = _solve(replay, past.filter(pl.col("development") == 1), (now, now))
     notes = []
     if not 1 / STRONG_FACTOR < factor < STRONG_FACTOR:
@@ -170,28 +170,28 @@ def _sample(rows: pl.DataFrame, most: int) -> pl.DataFrame:
     return rows.filter(number % max(math.ceil(rows["claim"].n_unique() / most), 1) == 0)
 
 
-def _between(values: Sequence[FloatArray], factor: float) -> FloatArray:
+def _interpolate(values: Sequence[FloatArray], factor: float) -> FloatArray:
     """Values at any factor, on the straight line through those at the trial factors."""
     low, high = TRIAL_FACTORS
     return values[0] + (values[1] - values[0]) * (factor - low) / (high - low)
 
 
 def _solve(replay: _Replay, rows: pl.DataFrame, today: Sequence[FloatArray]) -> tuple[float, float]:
-    """The factor that makes these rows' values agree with their sequel, and the gap without it."""
+    """The factor at which these rows' values match what followed, and the gap without it."""
     if rows.is_empty():
         return 1.0, 0.0
     claim: IntArray = rows["claim"].to_numpy()
-    lanes, since = math.ceil(LANES / rows.height), rows["since"].to_numpy()
+    lanes, paid_since = math.ceil(LANES / rows.height), rows["paid_since"].to_numpy()
     gaps = [
-        sums_by(claim, replay.value(rows, factor, lanes) - since - now[claim])
+        sums_by(claim, replay.value(rows, factor, lanes) - paid_since - now[claim])
         for factor, now in zip(TRIAL_FACTORS, today, strict=True)
     ]
-    totals, actual = [gap.sum() for gap in gaps], float((since + today[1][claim]).sum())
+    totals, actual = [gap.sum() for gap in gaps], float((paid_since + today[1][claim]).sum())
     variance = float(min((gap**2).sum() for gap in gaps))
     if actual <= 0 or variance == 0:
         return 1.0, 0.0
     factors = np.geomspace(LEAST_FACTOR, MOST_FACTOR, 400)
-    misfit = np.array([_between(totals, factor) for factor in factors]) ** 2 / variance
+    misfit = np.array([_interpolate(totals, factor) for factor in factors]) ** 2 / variance
     best = factors[np.argmin(misfit + (np.log(factors) / PRIOR_SPREAD) ** 2)]
     return float(best), float(totals[1] / actual)
 
@@ -199,7 +199,7 @@ def _solve(replay: _Replay, rows: pl.DataFrame, today: Sequence[FloatArray]) -> 
 def _hindcasts(replay: _Replay, factor: float, grid: Grid, as_of: date) -> tuple[Hindcast, ...]:
     past = replay.training.past
     is_start = (pl.col("development") > 1) & (pl.col("time_closed") == 0)
-    step, hindcasts = max(round(1 / grid.years), 1), []
+    step, hindcasts = periods_a_year(grid), []
     for periods in range(step * HINDCASTS, 0, -step):
         starts = past.filter(is_start, pl.col("calendar_period") == 1 - periods)
         starts = _sample(starts, MOST_HINDCAST_CLAIMS)
@@ -208,7 +208,7 @@ def _hindcasts(replay: _Replay, factor: float, grid: Grid, as_of: date) -> tuple
         runner = replay.runner(starts, factor, periods)
         paid = runner.run(PATHS, PATHS, generator(0, "hindcast"))[1]
         held = runner.since_today(PATHS, reported=True)[kernel.OUTSTANDING]
-        sequel = past.join(starts, on="claim", how="semi")
+        later_rows = past.join(starts, on="claim", how="semi")
         days = grid.ends(as_of, np.arange(-periods, len(paid) - periods + 1))
-        hindcasts.append(hindcast_of(days, starts, sequel, paid.cumsum(axis=0), held))
+        hindcasts.append(hindcast_of(days, starts, later_rows, paid.cumsum(axis=0), held))
     return tuple(hindcasts)

@@ -116,18 +116,18 @@ def begin_period(values: FloatArray, min_movement: float) -> Any:
 @inlined
 def act(action: Any, amount: Any, values: FloatArray, priority: Any) -> None:
     """Book one amount or share. A payment comes out of the reserve, which stops at zero."""
-    if PAY <= action <= PAY_BEYOND:
+    if PAY <= action <= PAY_BEYOND:  # A.2, layer 3; a share, as in A.1.2, layer 3
         paid = amount * values[LEFT] if action == PAY_SHARE else amount
         paid += values[LEFT] if action == PAY_BEYOND else 0.0
         values[NET_PAID], values[LEFT] = paid, max(values[LEFT] - paid, 0.0)
         values[USED] = paid / values[RESERVE] if values[RESERVE] > 0 else 0.0
-    elif action == RECOVER:
+    elif action == RECOVER:  # Ours: the paper has no recoveries.
         values[NET_PAID] = -amount
-    elif action == RAISE:
+    elif action == RAISE:  # A.1.1, layer 4, and A.2, layer 7
         values[LEFT] += amount
-    elif action == LOWER:
+    elif action == LOWER:  # A.2, layer 8
         values[LEFT] *= 1 - amount
-    elif action == EXCEED:
+    elif action == EXCEED:  # A.1.2, layer 1
         values[EXCESS], values[LEFT] = amount, priority + amount
 
 
@@ -139,7 +139,7 @@ def _change(earlier: Any, later: Any) -> Any:
 
 @inlined
 def end_period(values: FloatArray, flags: Any) -> None:
-    """Bring the lane to the start of its next period."""
+    """Start the lane's next period. Settling empties the reserve (A.2, layers 4 and 5)."""
     earlier = values[INCURRED]
     reserve = 0.0 if flags & (SETTLES | EMPTIES) else values[LEFT]
     values[PAID] += values[NET_PAID]
@@ -212,6 +212,7 @@ def normal_above(bound: float, normal: FloatArray, key: np.uint64) -> float:
 def _amount(
     step: Any, mean: Any, dispersion: Any, values: FloatArray, normal: FloatArray, key: Any
 ) -> Any:
+    """Draw from a gamma, the truncated Gaussian of equation 4.3, or a Gaussian of the logit."""
     scale = step.base + min(values[RESERVE], step.reach)
     if step.family == GAMMA:
         return min(scale * exp(mean), step.most) * gamma(1 / dispersion, normal, key)
@@ -240,7 +241,10 @@ def _run_period(
     values: FloatArray,
     levels: IntArray,
 ) -> Any:
-    """Draw each layer that applies, and give the flags of what happened."""
+    """Draw each layer that applies, and give the flags of what happened.
+
+    Phase 0 is the vector I of Algorithm 1, and phase 1 an update U. Phase 2, reopening, is ours.
+    """
     flags = begin_period(values, program.min_movement)
     phase = 2 if values[TIME_CLOSED] else 0 if values[DEVELOPMENT] == 1 else 1
     coefficients, terms = program.coefficients[version], program.terms
@@ -309,6 +313,7 @@ def develop(
             version, feedback = path // program.paths_a_draw, 1.0
             total, held = 0.0, np.rint(population.case_reserve[row] / unit)
             was_open = values[TIME_CLOSED] == 0 and values[DEVELOPMENT] > 1
+            # The loop of Algorithm 1, which here goes on while a settled claim may reopen.
             while (
                 period < periods
                 and values[DEVELOPMENT] <= program.max_development
@@ -326,11 +331,11 @@ def develop(
                     is_open = values[TIME_CLOSED] == 0
                     totals.paid[segment, period, path] += np.int64(paid)
                     totals.payments[np.int64(period == periods - 1), path] += flags & PAYS != 0
-                    own, before = changes[period, path], past + total
-                    own[OUTSTANDING] += np.int64(holds - held)
-                    own[OPEN_CLAIMS] += np.int64(is_open) - np.int64(was_open)
-                    own[LAYER_PAID] += _into_layer(before, before + paid, low, high)
-                    own[LAYER_INCURRED] += _into_layer(
+                    change, before = changes[period, path], past + total
+                    change[OUTSTANDING] += np.int64(holds - held)
+                    change[OPEN_CLAIMS] += np.int64(is_open) - np.int64(was_open)
+                    change[LAYER_PAID] += _into_layer(before, before + paid, low, high)
+                    change[LAYER_INCURRED] += _into_layer(
                         before + held, before + paid + holds, low, high
                     )
                     total, held = total + paid, holds

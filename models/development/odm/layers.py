@@ -11,7 +11,7 @@ from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Component
 from runoff.models.development.odm import kernel
 from runoff.models.development.odm.options import Family, OdmRecipe
-from runoff.models.development.odm.recipes import Spec
+from runoff.models.development.odm.recipes import Layer
 from runoff.models.development.odm.training import FEWEST_ROWS, Training
 from runoff.models.learners.amounts import (
     Bernoulli,
@@ -19,7 +19,6 @@ from runoff.models.learners.amounts import (
     Rows,
     TruncatedGaussian,
     boost_rows,
-    box_cox,
     fit_power,
     fit_rows,
 )
@@ -90,7 +89,7 @@ class OdmLayerFit(Component):
 
 
 @dataclass(frozen=True)
-class _Data:
+class _LayerData:
     """The rows of one layer."""
 
     rows: IntArray
@@ -99,9 +98,9 @@ class _Data:
     levels: Mapping[str, IntArray]
 
 
-def fit_layer(recipe: OdmRecipe, layer: Spec, training: Training) -> OdmLayerFit:
+def fit_layer(recipe: OdmRecipe, layer: Layer, training: Training) -> OdmLayerFit:
     """Fit the layer to the rows in which it was drawn."""
-    data = _data(layer, training)
+    data = _layer_data(layer, training)
     outcome = training.past[layer.outcome].to_numpy()[data.rows].astype(np.float64)
     if layer.action == kernel.PAY_BEYOND:
         outcome -= training.past["reserve"].to_numpy()[data.rows]
@@ -126,7 +125,7 @@ def fit_layer(recipe: OdmRecipe, layer: Spec, training: Training) -> OdmLayerFit
     return fit
 
 
-def _data(layer: Spec, training: Training) -> _Data:
+def _layer_data(layer: Layer, training: Training) -> _LayerData:
     rows = training.rows(layer)
     wanted = [tuple(text.split("*")) for text in layer.covariates]
     levels = {name: training.levels[name][rows] for term in wanted for name in term}
@@ -136,11 +135,11 @@ def _data(layer: Spec, training: Training) -> _Data:
     elif training.is_thin and layer.phase == "update":
         usable -= {*kernel.OPENING, "reserve_left", "reserve_used"}
     terms = [term for term in wanted if usable.issuperset(term)]
-    return _Data(rows, terms, training.binnings, levels)
+    return _LayerData(rows, terms, training.binnings, levels)
 
 
 def _fit_amount(
-    recipe: OdmRecipe, layer: Spec, training: Training, data: _Data, outcome: FloatArray
+    recipe: OdmRecipe, layer: Layer, training: Training, data: _LayerData, outcome: FloatArray
 ) -> OdmLayerFit:
     fit, rows, scale = _relative_outcome(recipe, layer, training, data, outcome)
     varying = [term for term in data.terms if DISPERSION_STATE.issuperset(term)]
@@ -162,8 +161,8 @@ def _fit_amount(
     shift = 0.0
     if recipe.balance:
         root = effects.covariance_root * recipe.parameter_uncertainty
-        doubt = predictor_variance(effects.columns(data.levels, len(outcome)), root @ root.T)
-        shift = _balance(_mean_of(rows, fit.power, doubt), predictor, scale, outcome, layer)
+        variance = predictor_variance(effects.columns(data.levels, len(outcome)), root @ root.T)
+        shift = _balance(_mean_of(rows, fit.power, variance), predictor, scale, outcome, layer)
     most = None
     if fit.reach:
         centre, power = predictor + shift, fit.power
@@ -173,9 +172,9 @@ def _fit_amount(
 
 
 def _relative_outcome(
-    recipe: OdmRecipe, layer: Spec, training: Training, data: _Data, outcome: FloatArray
+    recipe: OdmRecipe, layer: Layer, training: Training, data: _LayerData, outcome: FloatArray
 ) -> tuple[OdmLayerFit, Gamma | TruncatedGaussian, FloatArray]:
-    """The outcome as its family sees it, and the amount of money that one of it stands for."""
+    """The outcome, transformed as in table 3, and the money that a unit of it stands for."""
     past = training.past.select("reserve", "reserve_left", "settlement", "paid")
     reserve, left, settles, paid = (column.to_numpy()[data.rows] for column in past)
     least = (recipe.odm.min_movement or 0.0) * ~settles
@@ -198,12 +197,12 @@ def _relative_outcome(
         return fit, Gamma(ratio, ones), scale
     bound = np.minimum(least / scale, ratio)
     power = layer.power or (fit_power(ratio, bound) if len(ratio) >= FEWEST_ROWS else 0.25)
-    rows = TruncatedGaussian(box_cox(ratio, power), ones, box_cox(bound, power))
+    rows = TruncatedGaussian(special.boxcox(ratio, power), ones, special.boxcox(bound, power))
     return fit.model_copy(update={"power": power}), rows, scale
 
 
 def _fit_dispersion(
-    rows: Gamma | TruncatedGaussian, predictor: FloatArray, terms: Sequence[Term], data: _Data
+    rows: Gamma | TruncatedGaussian, predictor: FloatArray, terms: Sequence[Term], data: _LayerData
 ) -> tuple[Effects, FloatArray]:
     """A gamma GLM of the squared residuals (Smyth 1989), and its value for each row."""
     count = len(predictor)
@@ -216,12 +215,12 @@ def _fit_dispersion(
 
 
 def _mean_of(
-    rows: Gamma | TruncatedGaussian, power: float | None, doubt: FloatArray
+    rows: Gamma | TruncatedGaussian, power: float | None, variance: FloatArray
 ) -> Callable[[FloatArray], FloatArray]:
-    """Each row's mean at a predictor that is itself drawn, with the variance `doubt`."""
+    """Each row's mean at a predictor that is itself drawn, with this `variance`."""
     if isinstance(rows, Gamma):
-        return lambda predictor: np.exp(predictor + doubt / 2)
-    wider = replace(rows, dispersion=rows.dispersion + doubt)
+        return lambda predictor: np.exp(predictor + variance / 2)
+    wider = replace(rows, dispersion=rows.dispersion + variance)
     nodes, weights = np.polynomial.hermite_e.hermegauss(9)
 
     def mean(predictor: FloatArray) -> FloatArray:
@@ -238,7 +237,7 @@ def _balance(
     predictor: FloatArray,
     scale: FloatArray,
     outcome: FloatArray,
-    layer: Spec,
+    layer: Layer,
 ) -> float:
     """The shift of the predictor at which the layer moves as much money as the ledger did."""
     actual = (outcome * scale if layer.family == "logit-gaussian" else outcome).sum()
@@ -251,7 +250,7 @@ def _balance(
 
 
 def _boosted(
-    recipe: OdmRecipe, fit: OdmLayerFit, rows: Rows, training: Training, data: _Data
+    recipe: OdmRecipe, fit: OdmLayerFit, rows: Rows, training: Training, data: _LayerData
 ) -> tuple[OdmLayerFit, FloatArray]:
     """Add to the GLM as many trees as held-out claims bear out, and give each row's predictor."""
     assert fit.effects is not None
@@ -259,10 +258,10 @@ def _boosted(
     names, used = list(training.binnings), {name for term in data.terms for name in term}
     features = np.zeros((fit.rows, len(names)))
     for column, name in enumerate(names):
-        if name in used:
-            is_static = column >= kernel.FIRST_STATIC
-            own = data.levels[name] if is_static else training.past[name].to_numpy()[data.rows]
-            features[:, column] = own
+        if name in used and column >= kernel.FIRST_STATIC:
+            features[:, column] = data.levels[name]
+        elif name in used:
+            features[:, column] = training.past[name].to_numpy()[data.rows]
     categorical = [k for k, name in enumerate(names) if isinstance(data.binnings[name], Categories)]
     is_held = training.past["claim"].to_numpy()[data.rows] % FOLDS == 0
     booster = boost_rows(rows, start, features, categorical, is_held, recipe.odm.boosting)

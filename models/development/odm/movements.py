@@ -1,7 +1,5 @@
 """Each claim's payments and case reserves by period, as the layers see them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
@@ -9,7 +7,7 @@ from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray
-from runoff.models.features.panel import build_panel
+from runoff.models.features.panel import Panel, build_panel
 from runoff.models.features.sql import query
 from runoff.models.treaty import Priority
 
@@ -19,22 +17,14 @@ ROUNDING = 1e-4
 MAJOR_SHARE = 0.5
 
 
-@dataclass(frozen=True)
-class Movements:
-    """`past` has a row per observed period, and `state` period 1 of each claim that may move."""
-
-    past: pl.DataFrame
-    state: pl.DataFrame
-
-
-def build_movements(snapshot: Snapshot, grid: Grid, min_movement: float) -> Movements:
+def build_movements(snapshot: Snapshot, grid: Grid, min_movement: float) -> Panel:
     """The panel with case reserves, small movements merged, and the features of `kernel.py`."""
     panel = build_panel(snapshot, grid)
     rows = pl.concat([panel.past, panel.state]).sort("claim", "calendar_period")
-    rows = _merged(_with_case_reserves(rows, snapshot, grid), min_movement)
+    rows = _small_movements_merged(_with_case_reserves(rows, snapshot, grid), min_movement)
     rows = _with_features(rows)
     is_past = pl.col("calendar_period") <= 0
-    return Movements(rows.filter(is_past), rows.filter(~is_past))
+    return Panel(rows.filter(is_past), rows.filter(~is_past))
 
 
 def _with_case_reserves(rows: pl.DataFrame, snapshot: Snapshot, grid: Grid) -> pl.DataFrame:
@@ -54,7 +44,7 @@ def _with_case_reserves(rows: pl.DataFrame, snapshot: Snapshot, grid: Grid) -> p
     )
 
 
-def _merged(rows: pl.DataFrame, least: float) -> pl.DataFrame:
+def _small_movements_merged(rows: pl.DataFrame, least: float) -> pl.DataFrame:
     """Let a payment or a revision below `least` wait for the next, or for settlement.
 
     Nothing vanishes: what waits to be paid stays in the reserve, and the state that a simulation
@@ -74,9 +64,9 @@ def _merged(rows: pl.DataFrame, least: float) -> pl.DataFrame:
         left = np.maximum(before[now] - np.maximum(paid[now], 0), 0)
         left[left <= ROUNDING * before[now]] = 0
         wanted = np.where(after[now] > 0, np.maximum(after[now] + waiting, 0), 0)
-        counts = np.abs(wanted - left) > np.maximum(least * (1 - 1e-9), ROUNDING * before[now])
-        revision[now] = np.where(counts & ~settles[now], wanted - left, 0)
-        after[now] = np.where(counts | settles[now], wanted, left)
+        is_revised = np.abs(wanted - left) > np.maximum(least * (1 - 1e-9), ROUNDING * before[now])
+        revision[now] = np.where(is_revised & ~settles[now], wanted - left, 0)
+        after[now] = np.where(is_revised | settles[now], wanted, left)
         now, waiting = now[goes_on[now]] + 1, waiting[goes_on[now]]
         total[now] -= waiting
         before[now], previous[now] = after[now - 1], paid[now - 1]

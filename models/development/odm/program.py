@@ -20,8 +20,7 @@ from runoff.models.development.odm import kernel
 from runoff.models.development.odm.layers import OdmLayerFit
 from runoff.models.development.odm.movements import build_movements, priorities
 from runoff.models.development.odm.options import OdmRecipe
-from runoff.models.development.odm.recipes import FLAGS, PHASES, Spec, layers_of
-from runoff.models.development.run_off import LONGEST_RUN_OFF_YEARS
+from runoff.models.development.odm.recipes import FLAGS, PHASES, Layer, layers_of
 from runoff.models.features.panel import feature_name, static_features
 from runoff.models.forecast import Future, Groups, Simulation
 from runoff.models.learners.binning import Binning, Ranges
@@ -40,7 +39,7 @@ _FAMILY = {
     "logit-gaussian": kernel.LOGIT_GAUSSIAN,
 }
 
-Layers = list[tuple[Spec, OdmLayerFit]]
+Layers = list[tuple[Layer, OdmLayerFit]]
 
 
 def fitted_layers(
@@ -114,7 +113,7 @@ def compile_program(
 
 
 def _coefficients(
-    recipe: OdmRecipe, layer: Spec, fit: OdmLayerFit, effects: Effects, draws: int, seed: int
+    recipe: OdmRecipe, layer: Layer, fit: OdmLayerFit, effects: Effects, draws: int, seed: int
 ) -> FloatArray:
     """A row per draw. Trees have no posterior, so only the GLM beneath them is drawn."""
     drawn = effects.coefficients[None, :].copy()
@@ -143,13 +142,6 @@ def _edges(binnings: list[Binning | None]) -> FloatArray:
 @cache
 def _normal_table() -> FloatArray:
     return quantile_table(stats.norm())
-
-
-def periods_to_run(recipe: OdmRecipe, grid: Grid, latest_report: int) -> int:
-    """How many future periods can hold a payment, if the last claim is reported in this one."""
-    if recipe.max_development:
-        return max(latest_report, 1) + recipe.max_development - 1
-    return math.ceil(LONGEST_RUN_OFF_YEARS / grid.years)
 
 
 def live_claims(recipe: OdmRecipe, layers: Layers, snapshot: Snapshot) -> pl.DataFrame:
@@ -229,29 +221,22 @@ class Runner:
     def run(
         self, lanes: int, paths: int, rng: np.random.Generator
     ) -> tuple[FloatArray, FloatArray]:
-        """Run each claim on this many lanes, which are dealt to the paths in turn.
+        """Run each claim on this many lanes, outside the engine.
 
         The results are each lane's payments (claims by lanes), and their totals (periods by paths).
         """
-        population, periods = self.population, len(self.program.share)
-        claims = len(population.values)
-        keys = rng.integers(2**64, size=claims * lanes, dtype=np.uint64)
-        path = (np.arange(len(keys)) % paths).astype(np.uint32)
-        starts = np.arange(claims + 1) * lanes
-        batch = engine.Batch(np.arange(claims), starts, path, keys, np.zeros(len(keys)))
-        shapes = (1, periods), (1, 1), (2,), (2,)
-        totals = engine.Totals(*(np.zeros((*shape, paths), np.int64) for shape in shapes))
+        claims, unit = len(self.population.values), self.program.unit
+        batch = engine.Batch.of(claims, lanes, paths, rng)
+        totals = engine.Totals.zeros(len(self.program.share), paths)
         ungrouped = np.zeros(claims, np.int64)
+        population = self.population._replace(segment=ungrouped, year=ungrouped)
         if claims:
-            replace(
-                self, population=population._replace(segment=ungrouped, year=ungrouped)
-            ).develop(batch, totals)
-        unit = self.program.unit
+            replace(self, population=population).develop(batch, totals)
         return batch.reserve.reshape(claims, lanes) * unit, totals.paid[0] * unit
 
     def since_today(self, paths: int, *, reported: bool) -> FloatArray:
         """How far each of the kernel's running totals has moved: totals by periods by paths."""
-        own = [changes for owner, changes in self._changes.items() if owner[0] == reported]
-        total = sum(own, np.zeros((len(self.program.share), paths, 4), np.int64))
+        by_thread = [changes for owner, changes in self._changes.items() if owner[0] == reported]
+        total = sum(by_thread, np.zeros((len(self.program.share), paths, 4), np.int64))
         units = np.where(np.arange(4) == kernel.OPEN_CLAIMS, 1.0, self.program.unit)
         return (total.cumsum(axis=0) * units).transpose(2, 0, 1)

@@ -41,7 +41,7 @@ _REVEALS = {
 
 
 @dataclass(frozen=True)
-class Spec:
+class Layer:
     """One layer. It is drawn where the flags in `needs` are set and those in `unless` are not."""
 
     phase: Phase
@@ -56,11 +56,8 @@ class Spec:
     @property
     def feeds_back(self) -> bool:
         """Whether it is an amount that can add to the incurred of an open claim."""
-        return self.phase == "update" and self.action in (
-            kernel.RAISE,
-            kernel.PAY,
-            kernel.PAY_BEYOND,
-        )
+        raising = kernel.RAISE, kernel.PAY, kernel.PAY_BEYOND
+        return self.phase == "update" and self.action in raising
 
     @property
     def name(self) -> str:
@@ -69,17 +66,17 @@ class Spec:
         return f"{self.phase}{above}.{self.outcome}"
 
 
-def layers_of(settings: Odm, covariates: Sequence[str]) -> tuple[Spec, ...]:
+def layers_of(settings: Odm, covariates: Sequence[str]) -> tuple[Layer, ...]:
     """Every layer that may be drawn, in order, with the ledger's covariates and the user's changes.
 
     The paper's data has no recoveries, reopenings, or open claims without a reserve. Their layers
     are listed here, and fall away where the ledger has none.
     """
-    is_large = settings.recipe == "reinsurance"
-    amount: Family = "power-gaussian" if is_large else "gamma"
+    is_reinsurance = settings.recipe == "reinsurance"
+    amount: Family = "power-gaussian" if is_reinsurance else "gamma"
     new = ("first_exposure", "reporting_delay", "report_period", *covariates)
-    initial = _from_nothing("initial", amount, new)
-    if is_large:
+    initial = _without_reserve("initial", amount, new)
+    if is_reinsurance:
         initial = [
             *_above_priority(new),
             *(replace(each, unless=each.unless | kernel.ABOVE) for each in initial),
@@ -87,27 +84,28 @@ def layers_of(settings: Odm, covariates: Sequence[str]) -> tuple[Spec, ...]:
     closed = ("development", "time_closed", "cumulative_paid", *covariates)
     reopened = [
         replace(each, needs=each.needs | kernel.ACTIVE)
-        for each in _from_nothing("closed", amount, closed)
+        for each in _without_reserve("closed", amount, closed)
     ]
     phases = {
         "initial": initial,
         "update": _update(amount, covariates, settings.relative),
-        "closed": [Spec("closed", "reopening", "bernoulli", closed), *reopened],
+        "closed": [Layer("closed", "reopening", "bernoulli", closed), *reopened],
     }
     return tuple(
         layer
         for phase, layers in phases.items()
-        for layer in _as_changed(layers, getattr(settings, phase), covariates)
+        for layer in _with_user_changes(layers, getattr(settings, phase), covariates)
     )
 
 
-def _above_priority(known: tuple[str, ...]) -> list[Spec]:
+def _above_priority(known: tuple[str, ...]) -> list[Layer]:
+    """The first period of a claim that is reported on passing the priority: appendix A.1.2."""
     above, later = kernel.ABOVE, (*known, "excess_incurred")
     return [
-        Spec("initial", "above_priority", "bernoulli", known),
-        Spec("initial", "excess_incurred", "power-gaussian", known, above, 0, kernel.EXCEED),
-        Spec("initial", "payment", "bernoulli", later, above),
-        Spec(
+        Layer("initial", "above_priority", "bernoulli", known),
+        Layer("initial", "excess_incurred", "power-gaussian", known, above, 0, kernel.EXCEED),
+        Layer("initial", "payment", "bernoulli", later, above),
+        Layer(
             "initial", "pct_paid", "logit-gaussian", later, above | kernel.PAYS, 0, kernel.PAY_SHARE
         ),
     ]
@@ -115,51 +113,52 @@ def _above_priority(known: tuple[str, ...]) -> list[Spec]:
 
 def _payments(
     phase: Phase, amount: Family, known: tuple[str, ...], settling: tuple[str, ...]
-) -> list[Spec]:
+) -> list[Layer]:
     later = (*known, *settling)
     return [
-        Spec(phase, "settlement", "bernoulli", known),
-        Spec(phase, "payment", "bernoulli", later),
-        Spec(phase, "increase_paid", amount, later, kernel.PAYS, 0, kernel.PAY),
-        Spec(phase, "recovery", "bernoulli", later, 0, kernel.PAYS),
-        Spec(phase, "recovery_size", "gamma", later, kernel.RECOVERS, 0, kernel.RECOVER),
+        Layer(phase, "settlement", "bernoulli", known),
+        Layer(phase, "payment", "bernoulli", later),
+        Layer(phase, "increase_paid", amount, later, kernel.PAYS, 0, kernel.PAY),
+        Layer(phase, "recovery", "bernoulli", later, 0, kernel.PAYS),
+        Layer(phase, "recovery_size", "gamma", later, kernel.RECOVERS, 0, kernel.RECOVER),
     ]
 
 
-def _from_nothing(phase: Phase, amount: Family, known: tuple[str, ...]) -> list[Spec]:
-    """A period that starts without a reserve: a claim's first, or one in which it reopens."""
+def _without_reserve(phase: Phase, amount: Family, known: tuple[str, ...]) -> list[Layer]:
+    """A period that starts without a reserve: a claim's first (appendix A.1.1), or a reopening."""
     later = (*known, "increase_paid")
     return [
         *_payments(phase, amount, known, ("settlement",)),
-        Spec(phase, "holds_reserve", "bernoulli", later, 0, kernel.SETTLES),
-        Spec(phase, "initial_reserve", amount, later, kernel.CHANGES, 0, kernel.RAISE),
+        Layer(phase, "holds_reserve", "bernoulli", later, 0, kernel.SETTLES),
+        Layer(phase, "initial_reserve", amount, later, kernel.CHANGES, 0, kernel.RAISE),
     ]
 
 
-def _from_reserve(layer: Spec) -> list[Spec]:
+def _from_reserve(layer: Layer) -> list[Layer]:
     """A payment as a share of the reserve, as the whole of it, or as the whole and an amount more.
 
-    A payment that is drawn freely overshoots the reserve far more often than real ones do. Each
-    overshoot adds to the incurred, and that is the chief way in which the feedback runs away.
+    This split is ours. A payment drawn freely overshoots the reserve far more often than real ones
+    do. Each overshoot adds to the incurred, which is the chief way that the feedback runs away.
     """
     holds, part = kernel.PAYS | kernel.HOLDS, kernel.PAYS_PART
     known = layer.covariates
     return [
-        Spec("update", "within_reserve", "bernoulli", known, holds),
-        Spec("update", "pct_paid", "logit-gaussian", known, part, 0, kernel.PAY_SHARE),
-        Spec("update", "pays_reserve", "bernoulli", known, holds, part, kernel.PAY_SHARE),
+        Layer("update", "within_reserve", "bernoulli", known, holds),
+        Layer("update", "pct_paid", "logit-gaussian", known, part, 0, kernel.PAY_SHARE),
+        Layer("update", "pays_reserve", "bernoulli", known, holds, part, kernel.PAY_SHARE),
         replace(layer, unless=part | kernel.PAYS_ALL, action=kernel.PAY_BEYOND),
     ]
 
 
-def _by_size(layer: Spec) -> list[Spec]:
+def _by_size(layer: Layer) -> list[Layer]:
     """An increase as minor or major first: one distribution for both draws too many in between."""
     by_size = ("major_increase*reserve", "major_increase*paid_share")
     major = replace(layer, outcome="major_increase", family="bernoulli", action=kernel.NO_ACTION)
     return [major, replace(layer, covariates=(*layer.covariates, *by_size))]
 
 
-def _update(amount: Family, covariates: Sequence[str], relative: bool) -> list[Spec]:
+def _update(amount: Family, covariates: Sequence[str], relative: bool) -> list[Layer]:
+    """A later period of an open claim: layers 1 to 8 of appendix A.2."""
     state = ("reserve", "paid_share", "cumulative_paid", "previous_paid")
     history = ("previous_change", "total_change")
     known = ("development", *state, *history, "first_exposure", "reporting_delay", *covariates)
@@ -168,11 +167,11 @@ def _update(amount: Family, covariates: Sequence[str], relative: bool) -> list[S
     falls, down = kernel.FALLS, kernel.EMPTIES | kernel.FALLS
     layers = [
         *_payments("update", amount, known, ("settlement*reserve", "settlement*paid_share")),
-        Spec("update", "change_reserve", "bernoulli", later, 0, kernel.SETTLES),
-        Spec("update", "reserve_is_zero", "bernoulli", later, can_fall),
-        Spec("update", "change_reserve_pos", "bernoulli", later, can_fall, kernel.EMPTIES),
-        Spec("update", "increase_reserve", amount, later, changes, down, kernel.RAISE),
-        Spec("update", "pct_decrease_reserve", "logit-gaussian", later, falls, 0, kernel.LOWER),
+        Layer("update", "change_reserve", "bernoulli", later, 0, kernel.SETTLES),
+        Layer("update", "reserve_is_zero", "bernoulli", later, can_fall),
+        Layer("update", "change_reserve_pos", "bernoulli", later, can_fall, kernel.EMPTIES),
+        Layer("update", "increase_reserve", amount, later, changes, down, kernel.RAISE),
+        Layer("update", "pct_decrease_reserve", "logit-gaussian", later, falls, 0, kernel.LOWER),
     ]
     finer = {"increase_paid": _from_reserve, "increase_reserve": _by_size} if relative else {}
     return [
@@ -182,9 +181,9 @@ def _update(amount: Family, covariates: Sequence[str], relative: bool) -> list[S
     ]
 
 
-def _as_changed(
-    layers: Sequence[Spec], changes: Mapping[LayerName, OdmLayer], covariates: Sequence[str]
-) -> list[Spec]:
+def _with_user_changes(
+    layers: Sequence[Layer], changes: Mapping[LayerName, OdmLayer], covariates: Sequence[str]
+) -> list[Layer]:
     """The layers of one phase with the user's changes, and each `a*b` with its main effects."""
     table, names = f"model.odm.{layers[0].phase}", [layer.outcome for layer in layers]
     if unknown := sorted(set(changes) - set(names)):

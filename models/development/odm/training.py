@@ -12,7 +12,7 @@ from runoff.models.arrays import BoolArray, FloatArray, IntArray
 from runoff.models.development.odm import kernel
 from runoff.models.development.odm.movements import build_movements, priorities, with_outcomes
 from runoff.models.development.odm.options import OdmRecipe
-from runoff.models.development.odm.recipes import Phase, Spec
+from runoff.models.development.odm.recipes import Layer, Phase
 from runoff.models.development.run_off import require_closings, require_payments
 from runoff.models.features.panel import static_features
 from runoff.models.learners.binning import (
@@ -55,17 +55,17 @@ class Training:
     is_thin: bool
     notes: tuple[str, ...]
 
-    def rows(self, layer: Spec) -> IntArray:
+    def rows(self, layer: Layer) -> IntArray:
         """The rows in which this layer was drawn."""
         applies = self.flags & (layer.needs | layer.unless) == layer.needs
         return np.flatnonzero(self.phases[layer.phase] & applies)
 
 
 def build_training(recipe: OdmRecipe, snapshot: Snapshot, grid: Grid) -> Training:
-    """The arrays for a recipe whose blanks are filled."""
+    """The arrays for a recipe that `plan` has completed."""
     least, claims = recipe.odm.min_movement or 0.0, snapshot.claims
     movements = build_movements(snapshot, grid, least)
-    past = movements.past
+    past, state = movements.past, movements.state
     if recipe.max_development:
         past = past.filter(pl.col("development") <= recipe.max_development)
     priority = priorities(recipe.odm.priority, snapshot.covariates, claims.height)
@@ -78,7 +78,8 @@ def build_training(recipe: OdmRecipe, snapshot: Snapshot, grid: Grid) -> Trainin
     time_closed, first = past["time_closed"].to_numpy(), past["development"].to_numpy() == 1
     is_open, settles = time_closed == 0, past["settlement"].to_numpy()
     later, notes = is_open & ~first, []
-    is_thin = later.sum() < FEWEST_ROWS or (settles[first].any() and not settles[later].any())
+    only_first_settle = settles[first].any() and not settles[later].any()
+    is_thin = bool(later.sum() < FEWEST_ROWS or only_first_settle)
     if is_thin:
         notes.append(
             "Few claims have been followed beyond their first period, so later periods are "
@@ -109,16 +110,7 @@ def build_training(recipe: OdmRecipe, snapshot: Snapshot, grid: Grid) -> Trainin
         levels[name] = static[name][claim]
     flags = _flags(past, least, recipe.odm.recipe == "reinsurance", phases["initial"])
     return Training(
-        past,
-        movements.state,
-        static,
-        priority,
-        phases,
-        flags,
-        binnings,
-        levels,
-        bool(is_thin),
-        tuple(notes),
+        past, state, static, priority, phases, flags, binnings, levels, is_thin, tuple(notes)
     )
 
 

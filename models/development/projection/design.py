@@ -1,7 +1,5 @@
 """The features of a claim's state, and the prior that keeps their effects smooth in age."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import linalg
 
@@ -18,8 +16,8 @@ MAIN, STEP, DEPARTURE, FURTHER = 0.5, 0.15, 0.5, 0.15
 TAPER_YEARS = 2.0
 
 
-def hats(values: FloatArray | IntArray, knots: tuple[float, ...]) -> FloatArray:
-    """A basis of broken lines through the knots, level outside them."""
+def spline_basis(values: FloatArray | IntArray, knots: tuple[float, ...]) -> FloatArray:
+    """A linear spline basis with these knots, constant outside them."""
     return np.column_stack([np.interp(values, knots, row) for row in np.eye(len(knots))])
 
 
@@ -33,15 +31,29 @@ class Design(Learned):
     longest: int | None
     window: int
 
-    def columns(self, states: States, mix: FloatArray) -> FloatArray:
-        """The features of each row. `mix` is the cost that its covariates suggest, about 1."""
-        amounts = _Amounts.of(states, self.unit)
-        by_age = np.column_stack(amounts.by_age(mix, self.has_case_reserves))
-        aged = (by_age[:, :, None] * hats(states.age, self.ages)[:, None, :]).reshape(len(mix), -1)
-        of_open = np.column_stack([by_age, *amounts.further(states, self.has_case_reserves), aged])
+    def columns(self, states: States, relativity: FloatArray) -> FloatArray:
+        """The features of each row. `relativity` is its claim's relativity, about 1."""
+        amounts = states.cumulative_paid, states.previous_paid, states.case_reserve
+        paid, last, reserve = (np.maximum(each, 0) / self.unit for each in amounts)
+        count = np.minimum(states.payment_count, 8) / 4
+        typical = paid / states.payment_count.clip(1)
+        quiet, delay = np.minimum(states.quiet, 3), np.minimum(states.delay, 2)
+        # The effects of the main features vary with age. Those of the further ones do not.
+        main = [np.ones(len(relativity)), relativity - 1, paid, np.sqrt(paid)]
+        further = [last, np.sqrt(last), 1.0 * (paid > 0), count, quiet, quiet * paid, delay]
+        further += [typical, np.minimum(last, typical)]
+        if self.has_case_reserves:
+            main += [reserve, np.sqrt(reserve)]
+            further += [reserve * each for each in (paid > 0, count, quiet, delay)]
+            further += [np.sqrt(reserve * paid), *np.minimum(reserve, [last, paid])]
+        by_age = np.column_stack(main)
+        aged = (by_age[:, :, None] * spline_basis(states.age, self.ages)[:, None, :]).reshape(
+            len(relativity), -1
+        )
+        of_open = np.column_stack([by_age, *further, aged])
         of_open *= ((states.time_closed == 0) * self.taper(states))[:, None]
         of_closed = np.eye(len(YEARS_CLOSED) + 1)[self.closed_class(states.time_closed), 1:]
-        return np.hstack([of_open, of_closed, of_closed * np.sqrt(amounts.paid)[:, None]])
+        return np.hstack([of_open, of_closed, of_closed * np.sqrt(paid)[:, None]])
 
     def prior(self, size: int) -> tuple[FloatArray, FloatArray]:
         """The mean and precision of this many coefficients: a claim is worth its case reserve."""
@@ -72,35 +84,3 @@ class Design(Learned):
     def closed_scale(self, states: States) -> FloatArray:
         """What a closed claim's later movements are in proportion to."""
         return np.sqrt(0.25 + np.maximum(states.cumulative_paid, 0) / self.unit)
-
-
-@dataclass(frozen=True)
-class _Amounts:
-    paid: FloatArray
-    last: FloatArray
-    reserve: FloatArray
-
-    @classmethod
-    def of(cls, states: States, unit: float) -> "_Amounts":
-        amounts = states.cumulative_paid, states.previous_paid, states.case_reserve
-        return cls(*(np.maximum(each, 0) / unit for each in amounts))
-
-    def by_age(self, mix: FloatArray, has_case_reserves: bool) -> list[FloatArray]:
-        """The features whose effect varies with age."""
-        always = [np.ones(len(mix)), mix - 1, self.paid, np.sqrt(self.paid)]
-        return always + ([self.reserve, np.sqrt(self.reserve)] if has_case_reserves else [])
-
-    def further(self, states: States, has_case_reserves: bool) -> list[FloatArray]:
-        """The features with one effect at all ages. Times and counts are capped."""
-        paid, last, reserve = self.paid, self.last, self.reserve
-        count, typical = (
-            np.minimum(states.payment_count, 8) / 4,
-            paid / states.payment_count.clip(1),
-        )
-        quiet, delay = np.minimum(states.quiet, 3), np.minimum(states.delay, 2)
-        found = [last, np.sqrt(last), 1.0 * (paid > 0), count, quiet, quiet * paid, delay]
-        found += [typical, np.minimum(last, typical)]
-        if has_case_reserves:
-            found += [reserve * each for each in (paid > 0, count, quiet, delay)]
-            found += [np.sqrt(reserve * paid), np.minimum(reserve, last), np.minimum(reserve, paid)]
-        return found

@@ -1,9 +1,10 @@
 """The kernel of `projection`: a claim steps as comparable claims once did, in proportion.
 
-A step is drawn from a pool of past steps. It says what share of the claim's scale is paid, what
-the scale becomes, and whether the claim is then open. Steps in proportion would compound without
-bound, so what a scale gains beyond the large ones on file is parked: it is paid along with the
-rest, but no longer revised. That keeps the mean.
+The method is ours, and follows no paper. An open claim's scale is its expected future payments.
+A step, drawn from a pool of past steps, says what share of the scale is paid, what the scale
+becomes, and whether the claim is then open. Steps in proportion would compound without bound, so
+what a scale gains beyond the large ones on file is parked: it is paid along with the rest, but no
+longer revised. That keeps the mean.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from runoff.models.simulation.streams import bits
 
 SLOTS = 2048
 PAID, NEXT_SCALE, NEXT_STATUS = range(3)
-IS_OPEN, HAS_MOVED, LIES_STILL = range(3)
+IS_OPEN, JUST_CLOSED, STAYS_CLOSED = range(3)
 
 
 class Pools(NamedTuple):
@@ -32,7 +33,7 @@ class Pools(NamedTuple):
     largest_scale: float
 
 
-class Starts(NamedTuple):
+class Population(NamedTuple):
     """The claims to develop. An unreported one has a `first_pool`; the others have -1."""
 
     scale: FloatArray
@@ -55,7 +56,9 @@ class Factors(NamedTuple):
 
 
 @kernel
-def develop(pools: Pools, starts: Starts, factors: Factors, batch: Batch, totals: Totals) -> None:
+def develop(
+    pools: Pools, starts: Population, factors: Factors, batch: Batch, totals: Totals
+) -> None:
     """Run each lane of the batch until its claim can no longer move."""
     periods, steps = len(factors.price), pools.steps
     for job in range(len(batch.rows)):
@@ -79,12 +82,9 @@ def develop(pools: Pools, starts: Starts, factors: Factors, batch: Batch, totals
                         size += scale > edges[k]
                     pool = of_open[min(development, len(of_open) - 1), size]
                 step = steps[pool, bits(key, period) & np.uint64(SLOTS - 1)]
-                paid, scale, status = (
-                    scale * step[PAID],
-                    scale * step[NEXT_SCALE],
-                    step[NEXT_STATUS],
-                )
-                closed = 0 if status == IS_OPEN else 1 if status == HAS_MOVED else closed + 1
+                paid, scale = scale * step[PAID], scale * step[NEXT_SCALE]
+                status = step[NEXT_STATUS]
+                closed = 0 if status == IS_OPEN else 1 if status == JUST_CLOSED else closed + 1
                 if parked:
                     out = max(paid, 0.0)
                     share = 1.0 if closed or scale <= 0 else out / (out + scale)

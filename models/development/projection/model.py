@@ -1,6 +1,6 @@
 """The plan and the forecast of `projection`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -9,15 +9,14 @@ import numpy as np
 
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.catalogue import count_model
 from runoff.models.component import Component, Plan
 from runoff.models.development.projection.options import ProjectionRecipe
-from runoff.models.development.projection.outlook import Outlook
 from runoff.models.development.projection.trend import HALF_LIFE_YEARS
+from runoff.models.development.projection.valued_claims import ValuedClaims
 from runoff.models.development.projection.values import Values, fit_values
+from runoff.models.development.run_off import draw_unreported, plan_counts
 from runoff.models.features.grain import choose_grid, grid_notes, recording_months, thin_segments
 from runoff.models.forecast import Forecast, Simulation
-from runoff.models.unreported import CountFit
 
 MOST_CLAIMS_ON_A_FINE_GRID = 50_000
 
@@ -38,10 +37,8 @@ def plan(recipe: ProjectionRecipe, snapshot: Snapshot) -> Plan:
     """Plan a fit of the counts and of the values."""
     grid = projection_grid(recipe, snapshot)
     recipe = recipe.model_copy(update={"grid": str(grid)})
-    fits: dict[str, Callable[[], Component]] = {
-        "counts": partial(count_model(recipe.counts).fit, recipe, snapshot, grid),
-        "values": partial(fit_values, recipe, snapshot, grid),
-    }
+    fits = plan_counts(recipe, snapshot, grid)
+    fits["values"] = partial(fit_values, recipe, snapshot, grid)
     return Plan(recipe, fits, (*grid_notes(snapshot, grid), *thin_segments(snapshot)))
 
 
@@ -52,17 +49,16 @@ def forecast(
     simulation: Simulation,
 ) -> Forecast:
     """Value each claim, and let it run off as comparable claims did."""
-    outlook = Outlook.of(recipe, cast(Values, components["values"]), snapshot)
-    unreported = cast(CountFit, components["counts"]).draw(recipe, snapshot, simulation)
-    future = outlook.future(unreported, simulation.until)
-    result = outlook.simulate(unreported, future, outlook.factors(future, simulation), simulation)
-    return replace(result, notes=notes_on(outlook))
+    valued = ValuedClaims.of(recipe, cast(Values, components["values"]), snapshot)
+    run_off = valued.run_off(draw_unreported(recipe, components, snapshot, simulation), simulation)
+    result = valued.simulate(run_off, valued.factors(run_off))
+    return replace(result, notes=(*assumption_notes(valued), *result.notes))
 
 
-def notes_on(outlook: Outlook) -> tuple[str, ...]:
-    """What was assumed of inflation, of large claims and of the oldest ages."""
-    fit, snapshot, notes = outlook.fit, outlook.snapshot, []
-    if outlook.recipe.projection.trend is None:
+def assumption_notes(valued: ValuedClaims) -> tuple[str, ...]:
+    """What was assumed of inflation and of large claims."""
+    fit, snapshot, notes = valued.fit, valued.snapshot, []
+    if valued.recipe.projection.trend is None:
         beyond = " beyond the inflation index" if snapshot.inflation.index else ""
         ahead = (
             "The settings' future rate takes its place from here on."
@@ -84,6 +80,4 @@ def notes_on(outlook: Outlook) -> tuple[str, ...]:
             "down for learning; the rest of their case reserves counts in full, and no allowance "
             "is made for another like them."
         )
-    if longest := fit.design.longest:
-        notes.append(f"Payments after development period {longest} are not counted.")
     return tuple(notes)

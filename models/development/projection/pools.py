@@ -13,7 +13,13 @@ from typing import TypeVar
 import numpy as np
 
 from runoff.models.arrays import FloatArray, IntArray, ratio, sums_by
-from runoff.models.development.projection.kernel import HAS_MOVED, IS_OPEN, LIES_STILL, SLOTS, Pools
+from runoff.models.development.projection.kernel import (
+    IS_OPEN,
+    JUST_CLOSED,
+    SLOTS,
+    STAYS_CLOSED,
+    Pools,
+)
 from runoff.models.development.projection.states import States
 from runoff.models.development.projection.values import Values
 from runoff.models.learners.binning import learn_periods
@@ -53,24 +59,24 @@ class _Steps:
         )
 
 
-def scales(fit: Values, states: States, mix: FloatArray) -> tuple[FloatArray, FloatArray]:
+def scales(fit: Values, states: States, relativity: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Each row's value, and the positive scale that its steps are in proportion to."""
-    values = fit.of(states, mix)
+    values = fit.of(states, relativity)
     is_new = states.development == 1
-    values[is_new] = fit.mean_cost * mix[states.claim[is_new]]
-    own, paid = fit.design.closed_class(states.time_closed), states.paid / fit.design.unit
+    values[is_new] = fit.mean_cost * relativity[states.claim[is_new]]
+    classes, paid = fit.design.closed_class(states.time_closed), states.paid / fit.design.unit
     # A closed claim's scale follows its value, as far as that keeps it positive.
     plain = fit.design.closed_scale(states)
-    rate = ratio(sums_by(own, values), sums_by(own, plain))[own]
+    rate = ratio(sums_by(classes, values), sums_by(classes, plain))[classes]
     following = np.clip(ratio(values * np.sign(rate), np.abs(rate), 1.0), plain / 4, plain * 4)
-    scale = np.where(own == 0, values, following)
+    scale = np.where(classes == 0, values, following)
     # Closed claims' pools cannot be balanced, since their mean may be zero or less. So their values
     # are made the pools' own means, which the open claims' pools then allow for.
     past = ~states.is_today
-    held = sums_by(own, scale * past)
-    for _ in range(CLOSED_ROUNDS * bool(own.any())):
-        rates = ratio(sums_by(own, (paid + states.following(values)) * past), held)
-        values = np.where(own > 0, rates[own] * scale, values)
+    held = sums_by(classes, scale * past)
+    for _ in range(CLOSED_ROUNDS * bool(classes.any())):
+        rates = ratio(sums_by(classes, (paid + states.following(values)) * past), held)
+        values = np.where(classes > 0, rates[classes] * scale, values)
     return values, scale
 
 
@@ -89,7 +95,7 @@ def build_pools(
     """
     is_open, past = states.time_closed == 0, ~states.is_today
     moved = is_open | (states.paid != 0)
-    status = np.where(states.settles, np.where(moved, HAS_MOVED, LIES_STILL), IS_OPEN)
+    status = np.where(states.settles, np.where(moved, JUST_CLOSED, STAYS_CLOSED), IS_OPEN)
     paid = states.paid / fit.design.unit
     steps = _Steps(scale, paid, states.following(scale), states.following(values), status)
     # A claim in its last counted period has no next value, so its step suits no younger claim.
@@ -118,11 +124,11 @@ def build_pools(
     of_open, edges = zip(*_for_each_segment(by_age_and_size, later, of_row, segments), strict=True)
 
     closed = np.flatnonzero(past & ~is_open)
-    own = fit.design.closed_class(states.time_closed[closed])
-    seen = np.unique(own)
+    classes = fit.design.closed_class(states.time_closed[closed])
+    seen = np.unique(classes)
     wanted = fit.design.closed_class(np.arange(fit.design.window + 1 if len(seen) else 1))
     of_closed = len(pools) + np.searchsorted(seen, wanted).clip(max=len(seen) - 1)
-    pools += [steps.pool(closed[own == each], balanced=False) for each in seen]
+    pools += [steps.pool(closed[classes == each], balanced=False) for each in seen]
     return Pools(
         np.array(pools),
         np.array(of_new),
@@ -140,9 +146,9 @@ def _for_each_segment(
     """What is built from each segment's own rows or, where those are too few, from all."""
     counts = np.bincount(segment[rows], minlength=segments)
     largest = np.argsort(-counts, kind="stable")[:MOST_OWN_SEGMENTS]
-    own = {k: build(rows[segment[rows] == k]) for k in largest if counts[k] >= FEWEST_STEPS}
+    by_segment = {k: build(rows[segment[rows] == k]) for k in largest if counts[k] >= FEWEST_STEPS}
     shared = cache(lambda: build(rows))
-    return [own[k] if k in own else shared() for k in range(segments)]
+    return [by_segment[k] if k in by_segment else shared() for k in range(segments)]
 
 
 def _open_pools(

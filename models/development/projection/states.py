@@ -17,6 +17,7 @@ from runoff.models.features.sql import query
 class States:
     """An entry per claim and period, in that order. Times are in years; today is `time` 0.
 
+    `quiet` is the time since the last payment, and `delay` the reporting delay.
     `paid` and `settles` tell what then happened in the period, and are empty for today's rows.
     """
 

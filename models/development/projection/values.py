@@ -1,4 +1,4 @@
-"""Learning what a claim in any state is still worth.
+"""Learning a claim's value: its expected future payments, given its state.
 
 For each claim and past period, what was paid since, plus the claim's value today, is regressed on
 its state then. With a linear value x'b on both sides, that is one linear system:
@@ -6,7 +6,7 @@ its state then. With a linear value x'b on both sides, that is one linear system
     sum of w x (x - x_today)' b = sum of w x paid_since
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,7 @@ from runoff.models.development.projection.options import ProjectionRecipe
 from runoff.models.development.projection.states import States, build_states
 from runoff.models.development.projection.trend import learn_trend, recent_drift
 from runoff.models.development.run_off import require_closings, require_payments
-from runoff.models.features.large_claims import Tail, learn_tail
+from runoff.models.features.large_claims import ParetoTail, learn_tail
 from runoff.models.features.panel import static_features
 from runoff.models.learners.binning import learn_amounts, learn_binning
 from runoff.models.learners.glm import Glm, fit_glm, inverse_link
@@ -43,7 +43,7 @@ class Values(Component):
     covariance: StoredArray
     new_claim: Glm
     mean_cost: float
-    tail: Tail
+    tail: ParetoTail
     trend: float
     drift: float
     trend_error: float
@@ -53,56 +53,57 @@ class Values(Component):
         return {"grid": self.design.grid, "features": str(len(self.coefficients))}
 
     def metrics(self) -> dict[str, float]:
-        own = self.model_dump(include={"trend", "drift", "trend_error", "mean_cost"})
-        return own | {"large_claim_threshold": self.tail.threshold}
+        metrics = self.model_dump(include={"trend", "drift", "trend_error", "mean_cost"})
+        return metrics | {"large_claim_threshold": self.tail.threshold}
 
-    def of(self, states: States, mix: FloatArray) -> FloatArray:
-        """Each row's value in units. `mix` has an entry per claim."""
-        return _values(self.design, self.coefficients, states, mix)
+    def of(self, states: States, relativity: FloatArray) -> FloatArray:
+        """Each row's value in units. `relativity` is by claim."""
+        return _values(self.design, self.coefficients, states, relativity)
 
-    def mix(self, claims: pl.DataFrame, covariates: pl.DataFrame, snapshot: Snapshot) -> FloatArray:
+    def relativity(
+        self, claims: pl.DataFrame, covariates: pl.DataFrame, snapshot: Snapshot
+    ) -> FloatArray:
         """The cost that each claim's delay and covariates suggest, over the mean."""
         static = static_features(claims, covariates, Grid.parse(self.design.grid), snapshot.as_of)
-        require_covariates(self.new_claim.binnings, static)
-        levels = {name: each.levels(static[name]) for name, each in self.new_claim.binnings.items()}
-        columns = self.new_claim.columns(levels, claims.height)
-        return inverse_link("log", self.new_claim.coefficients[columns].sum(axis=1))
+        return _relativities(self.new_claim, static)
 
 
 def fit_values(recipe: ProjectionRecipe, snapshot: Snapshot, grid: Grid) -> Values:
     """Solve once without covariates, learn their effect on cost, and solve again with it."""
     tail = learn_tail(snapshot, recipe.projection.large_claims)
-    states = build_states(tail.tempered(snapshot), grid, recipe.max_development, None)
+    states = build_states(
+        tail.with_large_claims_capped(snapshot), grid, recipe.max_development, None
+    )
     _check_enough(states, recipe)
     trend, trend_error = learn_trend(states)
     if is_given := recipe.projection.trend is not None:
         trend, trend_error = float(np.log1p(recipe.projection.trend or 0)), 0.0
     states = states.deflated(trend, grid)
-    since = states.total_from(states.paid)
-    design = _design(recipe, snapshot, grid, states, since)
-    problem = _Problem.of(design, states, since / design.unit, snapshot.claims.height)
+    paid_since = states.total_from(states.paid)
+    design = _design(recipe, snapshot, grid, states, paid_since)
+    regression = _Regression.of(design, states, paid_since / design.unit, snapshot.claims.height)
 
-    mix: FloatArray = np.ones(snapshot.claims.height)
-    equations = problem.equations(mix)
-    values = _values(design, equations.solve(FIRST_NOISE)[0], states, mix)
-    noise = equations.noise(problem.meat(values, mix))
-    new_claim, mix = _fit_new_claim(*problem.costs(values), snapshot, grid, recipe)
-    equations = problem.equations(mix)
+    relativity: FloatArray = np.ones(snapshot.claims.height)
+    equations = regression.equations(relativity)
+    values = _values(design, equations.solve(FIRST_NOISE)[0], states, relativity)
+    noise = equations.noise(regression.meat(values, relativity))
+    new_claim, relativity = _fit_new_claim(*regression.costs(values), snapshot, grid, recipe)
+    equations = regression.equations(relativity)
     coefficients, inverse = equations.solve(noise)
-    values = _values(design, coefficients, states, mix)
-    claims, costs = problem.costs(values)
+    values = _values(design, coefficients, states, relativity)
+    claims, costs = regression.costs(values)
     learned = ~states.is_today & (states.development > 1)
-    surprise = states.paid / design.unit + states.following(values) - values
+    revision = states.paid / design.unit + states.following(values) - values
     years_ago = np.floor(-states.time[learned] - 1e-9).astype(np.int64)
     drift, drift_error = recent_drift(
-        years_ago, np.abs(values[learned]) * grid.years, surprise[learned]
+        years_ago, np.abs(values[learned]) * grid.years, revision[learned]
     )
     return Values(
         design=design,
         coefficients=coefficients,
-        covariance=inverse @ problem.meat(values, mix) @ inverse.T,
+        covariance=inverse @ regression.meat(values, relativity) @ inverse.T,
         new_claim=new_claim,
-        mean_cost=max(costs.sum() / mix[claims].sum(), LEAST_VALUE),
+        mean_cost=max(costs.sum() / relativity[claims].sum(), LEAST_VALUE),
         tail=tail,
         trend=trend,
         drift=0.0 if is_given else drift,
@@ -125,14 +126,14 @@ def _check_enough(states: States, recipe: ProjectionRecipe) -> None:
 
 
 def _design(
-    recipe: ProjectionRecipe, snapshot: Snapshot, grid: Grid, states: States, since: FloatArray
+    recipe: ProjectionRecipe, snapshot: Snapshot, grid: Grid, states: States, paid_since: FloatArray
 ) -> Design:
     learned = ~states.is_today & (states.development > 1) & (states.time_closed == 0)
     oldest = np.quantile(states.age[learned], 0.99)
     ages = [age for age in AGES if age == 0 or grid.years / 2 < age <= 1.5 * oldest]
     return Design(
         grid=str(grid),
-        unit=float(np.abs(since[learned]).mean()),
+        unit=float(np.abs(paid_since[learned]).mean()),
         ages=tuple(ages if len(ages) > 1 else (0.0, grid.years)),
         has_case_reserves=bool(states.case_reserve[learned].any()),
         longest=recipe.max_development,
@@ -140,18 +141,19 @@ def _design(
     )
 
 
-def _chunks(count: int) -> Iterator[slice]:
+def chunks(count: int) -> Iterator[slice]:
+    """Slices of this many rows, few enough to hold their features in memory."""
     return (slice(start, start + ROWS_A_CHUNK) for start in range(0, count, ROWS_A_CHUNK))
 
 
 def _values(
-    design: Design, coefficients: FloatArray, states: States, mix: FloatArray
+    design: Design, coefficients: FloatArray, states: States, relativity: FloatArray
 ) -> FloatArray:
     """Linear values, with the few open claims that come out worthless raised to a floor."""
     values = np.zeros(len(states))
-    for rows in _chunks(len(states)):
-        own = states[rows]
-        values[rows] = design.columns(own, mix[own.claim]) @ coefficients
+    for rows in chunks(len(states)):
+        chunk = states[rows]
+        values[rows] = design.columns(chunk, relativity[chunk.claim]) @ coefficients
     return np.where(states.time_closed == 0, np.maximum(values, LEAST_VALUE), values)
 
 
@@ -188,34 +190,36 @@ class _Equations:
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _Regression:
     design: Design
     states: States
-    since: FloatArray
+    paid_since: FloatArray
     learned: IntArray
     weight: FloatArray
     claims: int
 
     @classmethod
-    def of(cls, design: Design, states: States, since: FloatArray, claims: int) -> "_Problem":
+    def of(
+        cls, design: Design, states: States, paid_since: FloatArray, claims: int
+    ) -> "_Regression":
         learned = np.flatnonzero(~states.is_today & (states.development > 1))
-        own = states[learned]
-        is_open = own.time_closed == 0
-        each = len(np.unique(own.claim[is_open])) / is_open.sum()
+        past = states[learned]
+        is_open = past.time_closed == 0
+        each = len(np.unique(past.claim[is_open])) / is_open.sum()
         # Large claims are noisier. Weights from the fitted values would bias those values down.
-        size = (np.maximum(own.cumulative_paid, 0) + own.case_reserve) / design.unit
-        return cls(design, states, since, learned, each / np.sqrt(1 + size), claims)
+        size = (np.maximum(past.cumulative_paid, 0) + past.case_reserve) / design.unit
+        return cls(design, states, paid_since, learned, each / np.sqrt(1 + size), claims)
 
-    def _pieces(
-        self, mix: FloatArray
+    def _claim_chunks(
+        self, relativity: FloatArray
     ) -> Iterator[tuple[IntArray, IntArray, FloatArray, FloatArray]]:
-        """Runs of whole claims: rows, each row's run within them, features, weighted features."""
+        """Chunks of whole claims: rows, where each claim starts, features, weighted features."""
         claim = self.states.claim[self.learned]
         starts = np.unique(np.searchsorted(claim, claim[::ROWS_A_CHUNK]))
         for start, stop in zip(starts, [*starts[1:], len(claim)], strict=True):
-            rows, own = self.learned[start:stop], claim[start:stop]
-            columns = self.design.columns(self.states[rows], mix[own])
-            firsts = np.flatnonzero(np.diff(own, prepend=-1))
+            rows, of_row = self.learned[start:stop], claim[start:stop]
+            columns = self.design.columns(self.states[rows], relativity[of_row])
+            firsts = np.flatnonzero(np.diff(of_row, prepend=-1))
             yield rows, firsts, columns, columns * self.weight[start:stop, None]
 
     def _today(self) -> IntArray:
@@ -225,25 +229,25 @@ class _Problem:
         rows[self.states.claim[today]] = today
         return rows
 
-    def equations(self, mix: FloatArray) -> "_Equations":
+    def equations(self, relativity: FloatArray) -> _Equations:
         """The sums over all rows that the coefficients depend on."""
         gram, ahead, right, today = np.zeros(1), np.zeros(1), np.zeros(1), self._today()
-        for rows, firsts, columns, weighted in self._pieces(mix):
+        for rows, firsts, columns, weighted in self._claim_chunks(relativity):
             claims = self.states.claim[rows[firsts]]
-            now = self.design.columns(self.states[today[claims]], mix[claims])
+            now = self.design.columns(self.states[today[claims]], relativity[claims])
             now[today[claims] < 0] = 0
             gram = gram + weighted.T @ columns
             ahead = ahead + np.add.reduceat(weighted, firsts).T @ now
-            right = right + weighted.T @ self.since[rows]
+            right = right + weighted.T @ self.paid_since[rows]
         return _Equations(gram, ahead, right, *self.design.prior(len(right)))
 
     def _targets(self, values: FloatArray) -> FloatArray:
-        return self.since + np.append(values, 0)[self._today()][self.states.claim]
+        return self.paid_since + np.append(values, 0)[self._today()][self.states.claim]
 
-    def meat(self, values: FloatArray, mix: FloatArray) -> FloatArray:
+    def meat(self, values: FloatArray, relativity: FloatArray) -> FloatArray:
         """The middle of the sandwich covariance. One claim's rows count as one observation."""
         residual, total = self._targets(values) - values, np.zeros(1)
-        for rows, firsts, _, weighted in self._pieces(mix):
+        for rows, firsts, _, weighted in self._claim_chunks(relativity):
             scores = np.add.reduceat(weighted * residual[rows, None], firsts)
             total = total + scores.T @ scores
         return total
@@ -266,12 +270,15 @@ def _fit_new_claim(
     binnings = {name: learn_binning(column) for name, column in static.items()}
     # Unreported claims come from the far end of the delays, so that end is cut finely.
     binnings["reporting_delay"] = learn_amounts(static["reporting_delay"].to_numpy())
-    levels = {name: binnings[name].levels(column) for name, column in static.items()}
-    terms = [(name,) for name, level in levels.items() if np.ptp(level[claims])]
-    own = {name: level[claims] for name, level in levels.items()}
-    terms = terms or [("reporting_delay",)]
-    glm = fit_glm(
-        "log", terms, binnings, own, costs, np.ones(len(costs)), shrinkage=recipe.shrinkage
-    ).glm
-    columns = glm.columns(levels, snapshot.claims.height)
-    return glm, inverse_link("log", glm.coefficients[columns].sum(axis=1))
+    levels = {name: binnings[name].levels(column)[claims] for name, column in static.items()}
+    terms = [(name,) for name, level in levels.items() if np.ptp(level)] or [("reporting_delay",)]
+    weights = np.ones(len(costs))
+    glm = fit_glm("log", terms, binnings, levels, costs, weights, shrinkage=recipe.shrinkage).glm
+    return glm, _relativities(glm, static)
+
+
+def _relativities(glm: Glm, static: Mapping[str, pl.Series]) -> FloatArray:
+    require_covariates(glm.binnings, static)
+    levels = {name: binning.levels(static[name]) for name, binning in glm.binnings.items()}
+    columns = glm.columns(levels, len(static["reporting_delay"]))
+    return inverse_link("log", glm.coefficients[columns].sum(axis=1))

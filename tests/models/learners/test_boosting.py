@@ -12,6 +12,14 @@ SETTINGS = Boosting(trees=30, learning_rate=0.3, depth=4, min_rows=20)
 FAMILIES = ["bernoulli", "gamma", "poisson", "gaussian", "multinomial"]
 
 
+def kernel_margins(forest, booster, features):
+    """Margins as a kernel finds them: rows by outputs."""
+    result = np.zeros((len(features), forest.intercepts.shape[1]))
+    for row, out in zip(features, result, strict=True):
+        trees.margins(forest, booster, row, out)
+    return result
+
+
 def mean_of(family, margin):
     """The mean at these margins. For a multinomial, each class's probability."""
     if family == "multinomial":
@@ -65,7 +73,7 @@ def test_the_kernel_predicts_what_xgboost_does(family):
     new[200 : 200 + len(thresholds), 0] = thresholds
     expected = boosters[1].margin(new).reshape(len(new), -1)
     assert forest.nodes["codes"].any()
-    np.testing.assert_allclose(trees.predict(forest, 1, new), expected, atol=5e-6)
+    np.testing.assert_allclose(kernel_margins(forest, 1, new), expected, atol=5e-6)
     assert trees.margin(forest, 0, new[0]) == pytest.approx(boosters[0].margin(new[:1])[0], 1e-5)
 
 
@@ -98,7 +106,7 @@ def test_own_derivatives_and_an_offset_give_the_fit_of_the_family():
     native = fit("bernoulli", x, y, settings=settings, offset=offset)
     np.testing.assert_allclose(own.margin(x), native.margin(x), atol=1e-4)
     np.testing.assert_allclose(
-        trees.predict(trees.flatten([own]), 0, x)[:, 0], own.margin(x), atol=1e-5
+        kernel_margins(trees.flatten([own]), 0, x)[:, 0], own.margin(x), atol=1e-5
     )
 
 

@@ -219,7 +219,7 @@ def test_layers_that_run_away_in_the_replay_are_refused(monkeypatch):
     value = feedback._Replay.value
 
     def inflated(self, rows, factor, lanes):
-        return value(self, rows, factor, lanes) * (10 if "since" in rows.columns else 1)
+        return value(self, rows, factor, lanes) * (10 if "paid_since" in rows.columns else 1)
 
     monkeypatch.setattr(feedback._Replay, "value", inflated)
     with pytest.raises(ModelError, match=r"runs away on this ledger.*--model auto"):

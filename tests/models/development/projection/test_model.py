@@ -10,7 +10,7 @@ from support import ledger_of, outside_ledger
 from runoff.data_contracts.errors import ModelError
 from runoff.models.catalogue import Recipe
 from runoff.models.development.projection import kernel
-from runoff.models.development.projection.outlook import Outlook
+from runoff.models.development.projection.valued_claims import ValuedClaims
 from runoff.models.evaluation.outcome import Outcome
 from runoff.models.evaluation.trial import run_trial
 from runoff.models.features.large_claims import learn_tail
@@ -52,7 +52,7 @@ def test_the_simulated_mean_is_the_regressions_value():
     snapshot = markov(recovers=0.5, reopens=0.25)
     model, forecast = valued(snapshot, parameter_uncertainty=False, **STEADY)
     values = model.components["values"]
-    outlook = Outlook.of(model.recipe, values, snapshot)
+    outlook = ValuedClaims.of(model.recipe, values, snapshot)
     assert forecast.rbns.reserve.mean() == pytest.approx(
         outlook.value.sum() * values.design.unit, rel=0.01
     )
@@ -118,7 +118,7 @@ def test_the_tail_recovers_a_pareto_shape_and_leaves_such_claims_nearly_alone():
     snapshot = ledger_of(claims, rows).as_of(AS_OF)
     tail = learn_tail(snapshot)
     assert tail.shape == pytest.approx(0.5, abs=0.08)
-    assert tail.tempered(snapshot).paid_to_date > 0.98 * snapshot.paid_to_date
+    assert tail.with_large_claims_capped(snapshot).paid_to_date > 0.98 * snapshot.paid_to_date
 
 
 def test_no_claim_is_paid_beyond_its_limit():
@@ -149,11 +149,11 @@ def test_on_outside_claims_it_beats_the_case_reserves_with_ranges_that_hold():
 def test_parking_what_exceeds_the_largest_scale_keeps_the_mean_and_thins_the_tail():
     # A third of the steps close the claim and pay its scale. The rest pay a tenth, and leave 0.9
     # of it on average. So a claim is worth its scale.
-    kinds = [(1, 0, kernel.HAS_MOVED), (0.1, 1.6, 0), (0.1, 0.2, 0)]
+    kinds = [(1, 0, kernel.JUST_CLOSED), (0.1, 1.6, 0), (0.1, 0.2, 0)]
     steps = np.resize(np.array(kinds, float), (1, kernel.SLOTS, 3))
     lanes, periods = 200_000, 60
     one, zero = np.ones(1), np.zeros(1, np.int64)
-    starts = kernel.Starts(one, one * 1e6, zero - 1, zero, zero, zero, one * 1e15, *[zero] * 3)
+    starts = kernel.Population(one, one * 1e6, zero - 1, zero, zero, zero, one * 1e15, *[zero] * 3)
     factors = kernel.Factors(np.ones((1, 1)), np.ones((periods, 1)))
     keys = np.random.default_rng(0).integers(0, 2**63, lanes).astype(np.uint64)
 
@@ -161,9 +161,7 @@ def test_parking_what_exceeds_the_largest_scale_keeps_the_mean_and_thins_the_tai
         only = zero[None]
         pools = kernel.Pools(steps, only, only[None], zero, np.zeros((1, 0)), periods, largest)
         batch = Batch(zero, np.array([0, lanes]), np.zeros(lanes, np.uint32), keys, np.zeros(lanes))
-        shapes = (1, periods, 1), (1, 1, 1), (2, 1), (2, 1)
-        totals = Totals(*(np.zeros(shape, np.int64) for shape in shapes))
-        kernel.develop(pools, starts, factors, batch, totals)
+        kernel.develop(pools, starts, factors, batch, Totals.zeros(periods, 1))
         return batch.reserve / 1e6
 
     free, parked = reserves(np.inf), reserves(1.5)
