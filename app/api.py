@@ -71,9 +71,7 @@ def reserve(
     )
     day, last = _day(as_of, "as_of"), None if until is None else _day(until, "until")
     check_until(day, last)
-    folder = None if out is None else Path(out)
-    if folder:
-        check_replaceable(folder, RESERVE_FILES, mark="summary.json")
+    folder = _output_folder(out, RESERVE_FILES, mark="summary.json")
     with cluster.connected(dask):
         valuation = reserve_flow.reserve.runner(tracked=tracked)(chosen, day, folder, last, frames)
     forecast = valuation.forecast
@@ -120,9 +118,7 @@ def backtest(
     chosen = with_options(chosen, counts=counts, paths=paths, seed=seed)
     recipes = recipes_of(chosen, [models] if isinstance(models, str) else models)
     wanted = windows(_day(first, "first"), _day(last, "last"), every, horizon)
-    folder = None if out is None else Path(out)
-    if folder:
-        check_replaceable(folder, BACKTEST_FILES, mark="backtest.csv")
+    folder = _output_folder(out, BACKTEST_FILES, mark="backtest.csv")
     run = backtest_flow.backtest.runner(tracked=tracked)
     with cluster.connected(dask):
         done = run(chosen, recipes, wanted, horizon, folder, workers, frames)
@@ -167,9 +163,7 @@ def price(
     chosen, frames = _source(claims, transactions, policies, settings)
     chosen = with_options(chosen, paths=paths, seed=seed)
     chosen = with_cover(chosen, deductible, limit, priorities, severity)
-    folder = None if out is None else Path(out)
-    if folder:
-        check_replaceable(folder, PRICE_FILES, mark=PRICE_MARK)
+    folder = _output_folder(out, PRICE_FILES, mark=PRICE_MARK)
     run = price_flow.price.runner(tracked=tracked)(chosen, _day(as_of, "as_of"), folder, frames)
     return Price(run.summary(), run.quotes[0].prices.policies)
 
@@ -185,6 +179,13 @@ def _source(
             "A ledger's path brings its own tables and settings. Give the path alone, or frames."
         )
     return load_settings(Path(claims)), None
+
+
+def _output_folder(out: str | PathLike[str] | None, names: Sequence[str], mark: str) -> Path | None:
+    if out is None:
+        return None
+    check_replaceable(Path(out), names, mark)
+    return Path(out)
 
 
 def _day(value: date | str, name: str) -> date:

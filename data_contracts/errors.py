@@ -25,6 +25,11 @@ def require_covariates(fitted: Iterable[str], present: Iterable[str]) -> None:
         )
 
 
+def printable(text: str) -> str:
+    """A user's text on one line, and free of a terminal's control codes."""
+    return "".join(each if each.isprintable() else " " for each in text)
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name, or all of them if none is near."""
     names = list(valid)

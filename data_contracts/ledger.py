@@ -40,6 +40,11 @@ TRANSACTION_SCHEMA = pl.Schema(
 EVENT_SCHEMA = pl.Schema({"claim": pl.UInt32, "date": pl.Date, "value": pl.Float64})
 
 
+# For rows in order of claim.
+is_first_of_claim = pl.col("claim").ne_missing(pl.col("claim").shift())
+is_last_of_claim = pl.col("claim").ne_missing(pl.col("claim").shift(-1))
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """All that was known at the end of one day, and nothing later.
@@ -137,7 +142,7 @@ class Ledger:
     def as_of(self, day: date) -> Snapshot:
         """The ledger as it stood at the end of this day."""
         versions = self.claims.with_row_index("row").filter(pl.col("known_from") <= day)
-        claims = versions.filter(pl.col("claim").ne_missing(pl.col("claim").shift(-1)))
+        claims = versions.filter(is_last_of_claim)
         if claims.is_empty():
             raise InputError(
                 f"No claim is on file by {day}: the first is known from "
@@ -153,12 +158,9 @@ class Ledger:
         )
         policies, events = self.policies, {}
         for name, rows in self.events.items():
-            known = rows.filter(
-                pl.col("date") <= day, pl.col("claim").is_in(claims["claim"].implode())
-            )
-            events[name] = known.with_columns(
-                claim=pl.Series(renumbered[known["claim"].to_numpy()])
-            )
+            is_known = pl.col("claim").is_in(claims["claim"].implode())
+            seen = rows.filter(pl.col("date") <= day, is_known)
+            events[name] = seen.with_columns(claim=pl.Series(renumbered[seen["claim"].to_numpy()]))
         return Snapshot(
             as_of=day,
             claims=_with_state(claims.drop("row", "claim", "known_from"), past),
@@ -175,10 +177,9 @@ class Ledger:
 
 def _with_state(claims: pl.DataFrame, transactions: pl.DataFrame) -> pl.DataFrame:
     """Add each claim's state after its last transaction."""
-    claim = pl.col("claim")
 
     def latest(rows: pl.DataFrame, column: str) -> pl.Series:
-        last = rows.select("claim", column).filter(claim.ne_missing(claim.shift(-1)))
+        last = rows.select("claim", column).filter(is_last_of_claim)
         empty = pl.repeat(None, claims.height, dtype=last[column].dtype, eager=True)
         return empty.scatter(last["claim"], last[column])
 
@@ -200,7 +201,6 @@ def _with_state(claims: pl.DataFrame, transactions: pl.DataFrame) -> pl.DataFram
 
 def status_changes(transactions: pl.DataFrame) -> pl.DataFrame:
     """Each closing and reopening (`claim`, `date`, `is_open`). A claim starts open."""
-    same_claim = pl.col("claim").eq_missing(pl.col("claim").shift(1))
-    before = pl.when(same_claim).then(pl.col("is_open").shift(1)).otherwise(True)
+    before = pl.when(is_first_of_claim).then(True).otherwise(pl.col("is_open").shift(1))
     stated = transactions.select("claim", "date", "is_open").drop_nulls()
     return stated.filter(pl.col("is_open") != before)

@@ -4,11 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-    ValidationError,
-)
+from pydantic import BaseModel, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
 from runoff.data_contracts.errors import SettingsError, suggest
@@ -46,8 +42,8 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
         while parent and not any(each[:-1] == parent for each in known):
             parent = parent[:-1]
         beside = [each[-1] for each in known if each[:-1] == parent]
-        homes = [".".join(each[:-1]) for each in known if each[-1] == keys[-1] and each[:-1]]
-        moved = f" Or move it under [{min(homes, key=len)}]." if homes else ""
+        tables = [".".join(each[:-1]) for each in known if each[-1] == keys[-1] and each[:-1]]
+        moved = f" Or move it under [{min(tables, key=len)}]." if tables else ""
         return f'"{name}" is not a setting. {suggest(keys[-1], beside)}{moved}'
     if error["type"] == "missing":
         return f'"{name}" is missing. Add it.'
@@ -56,8 +52,8 @@ def _explain(model: type[BaseModel], error: ErrorDetails) -> str:
     if isinstance(error["input"], Mapping):
         return f"[{name}]: {reason}." if name else f"{reason}."
     given = error["input"]
-    shown = f'"{given[:80]}"' if isinstance(given, str) else str(given)[:80]
-    return f"{name} = {shown}: {reason}."
+    text = f'"{given[:80]}"' if isinstance(given, str) else str(given)[:80]
+    return f"{name} = {text}: {reason}."
 
 
 def _setting_names(annotation: Any, parent: tuple[str, ...] = ()) -> list[tuple[str, ...]]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from runoff.models.catalogue import Recipe
-from runoff.models.evaluation.windows import Window, on_file
+from runoff.models.evaluation.windows import Window, scorable_windows
 from runoff.tasks import steps
 from runoff.tasks.backtest import dates as backtests
 from runoff.tasks.backtest import studies
@@ -31,14 +31,14 @@ def backtest(
     """At each date take the snapshot, refit, forecast, and compare with what was then paid."""
     validation = steps.validate(steps.read_ledger(settings, frames))
     ledger, simulation = validation.ledger, simulation_of(settings)
-    windows, unscored = on_file(wanted, ledger)
+    windows, unscored = scorable_windows(wanted, ledger)
     data_hash = ledger_hash(ledger)
-    entrants = {
-        label: backtests.enter(label, recipe, ledger, data_hash, windows)
+    prepared = {
+        label: backtests.prepare_recipe(label, recipe, ledger, data_hash, windows)
         for label, recipe in recipes.items()
     }
     results, reused = backtests.score_dates(
-        ledger, data_hash, windows, entrants, simulation, workers
+        ledger, data_hash, windows, prepared, simulation, workers
     )
     last_day = windows[-1].until or ledger.last_date
     evaluation = Evaluation(
@@ -54,7 +54,7 @@ def backtest(
         },
         warnings=(*unscored, *validation.warnings(last_day)),
         reused=reused,
-        recipes={label: each.recipe.model_dump(mode="json") for label, each in entrants.items()},
+        recipes={label: each.recipe.model_dump(mode="json") for label, each in prepared.items()},
         reconciliation=validation.reconcile(last_day),
     )
     publish(evaluation, out, quality_files(validation, last_day))
@@ -63,7 +63,7 @@ def backtest(
 
 @flow("{design.portfolios} portfolios a scenario, from seed {design.seed}")
 def study(
-    design: studies.Design, out: Path | None = None, workers: int | None = None
+    design: studies.StudyDesign, out: Path | None = None, workers: int | None = None
 ) -> Evaluation:
     """Generate portfolios, reserve each with each model, and compare with its known future."""
     results, reused = studies.score_portfolios(design, workers)

@@ -12,34 +12,24 @@ from runoff.models.features.grain import choose_grid
 from runoff.models.unreported import CountFit
 from runoff.tasks import counts as counting
 from runoff.tasks import steps
-from runoff.tasks.platform import tracking
 from runoff.tasks.platform.orchestration import flow
-from runoff.tasks.platform.version import code_version
 from runoff.tasks.settings.file import Settings
 from runoff.tasks.settings.options import simulation_of
 
 
 @flow("{settings.model.counts} at {as_of}")
-def counts(settings: Settings, as_of: date, out: Path) -> counting.Counting:
+def counts(settings: Settings, as_of: date, out: Path) -> counting.CountRun:
     """Check the ledger, fit the count model, draw the unreported claims, and write the report."""
     recipe, simulation = settings.model, simulation_of(settings)
     validation = steps.validate(steps.read_ledger(settings))
     snapshot = steps.take_snapshot(validation, as_of)
     grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
     check_grid(snapshot, grid)
-    origin = {
-        "counts": recipe.counts,
-        "as_of": as_of,
-        "grid": str(grid),
-        "seed": simulation.seed,
-        "paths": simulation.paths,
-        "data_hash": snapshot.digest(),
-        "code_version": code_version(),
-    }
-    tracking.log_parameters(origin)
+    choices = {"counts": recipe.counts, "grid": str(grid), "paths": simulation.paths}
+    provenance = steps.log_provenance(snapshot, simulation.seed, **choices)
     planned = partial(count_model(recipe.counts).fit, recipe, snapshot, grid)
-    fit = cast(CountFit, steps.fit_component("counts", planned, origin))
-    outlook = counting.count_unreported(fit, recipe, snapshot, grid, simulation)
-    result = counting.assess(outlook, validation, origin)
+    fit = cast(CountFit, steps.fit_component("counts", planned, provenance))
+    forecast = counting.count_unreported(fit, recipe, snapshot, grid, simulation)
+    result = counting.assess(forecast, validation, provenance)
     counting.publish(result, validation, out)
     return result

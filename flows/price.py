@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.model import FittedModel
 from runoff.models.pricing.premium import pricing_recipe
 from runoff.tasks import price as pricing
 from runoff.tasks import steps
@@ -27,24 +26,22 @@ def price(
     validation = steps.validate(steps.read_ledger(settings, frames))
     steps.require_amounts(validation)
     snapshot = steps.take_snapshot(validation, as_of)
-    origin = pricing.origin_of(snapshot, simulation_of(settings))
-    tracking.log_parameters(origin)
+    simulation = settings.simulation
+    provenance = steps.log_provenance(snapshot, simulation.seed, paths=simulation.paths)
     priorities = pricing.priorities_to_price(snapshot, settings)
-    quotes = [_quote(snapshot, priority, settings, origin) for priority in priorities]
-    run = pricing.PricingRun(settings, validation, origin, quotes, tracking.run_id())
+    quotes = [_quote(snapshot, priority, settings, provenance) for priority in priorities]
+    run = pricing.PricingRun(settings, validation, provenance, quotes, tracking.run_id())
     pricing.publish_prices(run, out)
     return run
 
 
 def _quote(
-    snapshot: Snapshot, priority: float | None, settings: Settings, origin: Mapping[str, Any]
+    snapshot: Snapshot, priority: float | None, settings: Settings, provenance: Mapping[str, Any]
 ) -> pricing.Quote:
     notes: tuple[str, ...] = ()
     if priority:
         snapshot, notes = pricing.apply_priority(snapshot, priority, settings)
     plan = steps.build_features(pricing_recipe(settings.model, priority), snapshot)
-    origin = {**origin, "common_priority": priority}
-    parts = {name: steps.fit_component(name, fit, origin) for name, fit in plan.fits.items()}
-    model = FittedModel.of(plan, snapshot.as_of, parts)
+    model = steps.fit_model(plan, snapshot.as_of, {**provenance, "common_priority": priority})
     prices = pricing.price_policies(model, snapshot, settings, simulation_of(settings))
     return pricing.Quote(priority, model, prices, notes)

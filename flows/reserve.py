@@ -8,12 +8,10 @@ from typing import Any
 from runoff.data_contracts.contract.validation import Validation
 from runoff.models.catalogue import Recipe
 from runoff.models.forecast import Simulation
-from runoff.models.model import FittedModel
 from runoff.tasks import steps
 from runoff.tasks.platform import tracking
 from runoff.tasks.platform.orchestration import flow
 from runoff.tasks.platform.progress import Stopwatch
-from runoff.tasks.platform.version import code_version
 from runoff.tasks.reserve.publishing import publish
 from runoff.tasks.reserve.valuation import Valuation
 from runoff.tasks.settings.file import Settings
@@ -50,21 +48,13 @@ def value(
     """The steps from a checked ledger to its valuation."""
     with stopwatch("features"):
         snapshot = steps.take_snapshot(validation, as_of)
-        data_hash = snapshot.digest()
-        origin = {
-            "model": recipe.name,
-            "as_of": as_of,
-            "data_hash": data_hash,
-            "seed": simulation.seed,
-            "code_version": code_version(),
-        }
-        tracking.log_parameters(origin | {"paths": simulation.paths, "until": simulation.until})
+        provenance = steps.log_provenance(snapshot, simulation.seed, model=recipe.name)
+        tracking.log_parameters({"paths": simulation.paths, "until": simulation.until})
         plan = steps.build_features(recipe, snapshot)
     with stopwatch("fit"):
-        parts = {name: steps.fit_component(name, fit, origin) for name, fit in plan.fits.items()}
-        model = FittedModel.of(plan, as_of, parts)
+        model = steps.fit_model(plan, as_of, provenance)
         del plan  # Its features are the largest thing in memory.
     with stopwatch("simulate"):
         forecast = steps.simulate(model, snapshot, simulation)
-    seconds, run_id = stopwatch.seconds, tracking.run_id()
+    data_hash, seconds, run_id = provenance["data_hash"], stopwatch.seconds, tracking.run_id()
     return Valuation(validation, snapshot, data_hash, model, simulation, forecast, seconds, run_id)

@@ -32,7 +32,7 @@ def submit(book: Book, as_of: date | None, reason: str | None, user: str | None)
     settings, stopwatch = book.settings, Stopwatch()
     reason = None if reason is None else review.checked_reason(reason)
     with opened(book.name) as store:
-        user, verified = store.identify(user)
+        submitter = store.identify(user)
         validation = steps.validate(steps.read_ledger(settings))
         steps.require_amounts(validation)
         as_of = as_of or _last_close(book) or month_end_by(validation.ledger.last_date)
@@ -41,23 +41,16 @@ def submit(book: Book, as_of: date | None, reason: str | None, user: str | None)
             publish(valuation, None, stopwatch)
             version, digest = store.register(valuation.model, reason)
             history = store.history()
-            event = Event(
-                name=book.name,
-                version=version,
-                action="submitted",
-                user=user,
-                verified=verified,
-                reason=reason,
-                champion=history.champion,
-                model=f"{settings.model.name} at {as_of}",
-                digest=digest,
+            model = f"{settings.model.name} at {as_of}"
+            event = history.next_event(
+                version, "submitted", submitter, reason=reason, model=model, digest=digest
             )
             review.add(store, history, event)
     return event
 
 
 @dataclass(frozen=True)
-class Dates:
+class ComparisonDates:
     """The dates of a comparison. By default, two years that end a horizon before `as_of`."""
 
     as_of: date | None
@@ -72,20 +65,22 @@ class Dates:
         return windows(self.first or USUAL_SPAN.shift(last, -1), last, self.every, self.horizon)
 
 
-def compare(book: Book, version: int, dates: Dates, out: Path, user: str | None) -> Comparison:
+def compare(
+    book: Book, version: int, dates: ComparisonDates, out: Path, user: str | None
+) -> Comparison:
     """Back-test a version and the champion on the same data and dates, and value today by both."""
     check_replaceable(out, COMPARISON_FILES, mark="comparison.json")
     settings = book.settings
     with opened(book.name) as store:
-        (user, verified), history = store.identify(user), store.history()
+        reviewer, history = store.identify(user), store.history()
         history.check_open(version)
         submission, champion = history.submission(version), history.champion
         challenger = store.model(submission)
         if champion is None:
             recipes = {"Benchmark: chain-ladder": Recipe(name="chain-ladder")}
         else:
-            rival = store.model(history.submission(champion)).recipe
-            recipes = {f"Champion: version {champion}, {rival.name}": rival}
+            incumbent = store.model(history.submission(champion)).recipe
+            recipes = {f"Champion: version {champion}, {incumbent.name}": incumbent}
         recipes[f"Challenger: version {version}, {challenger.recipe.name}"] = challenger.recipe
         today = dates.as_of or max(challenger.as_of, _last_close(book) or date.min)
 
@@ -105,15 +100,7 @@ def compare(book: Book, version: int, dates: Dates, out: Path, user: str | None)
         comparison = Comparison(submission, champion, recipes, evaluation, *forecasts)
         with tracking.parent_run(EXPERIMENT, f"Compare version {version} of {book.name}"):
             publish_comparison(comparison, out)
-            event = Event(
-                name=book.name,
-                version=version,
-                action="compared",
-                user=user,
-                verified=verified,
-                champion=champion,
-                evidence=tracking.run_id(),
-            )
+            event = history.next_event(version, "compared", reviewer, evidence=tracking.run_id())
             store.attach(version, str(event.evidence))
             review.add(store, store.history(), event)
     return comparison

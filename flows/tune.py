@@ -15,7 +15,7 @@ from runoff.tasks.settings.file import Settings
 @flow("{settings.model.name} at {as_of}")
 def tune(
     settings: Settings, as_of: date, out: Path, effort: Effort, only: Sequence[str] = ()
-) -> tuning.Tuned:
+) -> tuning.TuningResult:
     """Check the ledger, run each search of the model on the snapshot, and write the recipe."""
     validation = steps.validate(steps.read_ledger(settings))
     snapshot = steps.take_snapshot(validation, as_of)
@@ -23,6 +23,7 @@ def tune(
     tracking.log_parameters(facts | vars(effort))
     plan = tuning.plan_searches(settings.model, snapshot, effort, only)
     searched = [tuning.search(each, settings.simulation.threads) for each in plan.searches]
-    tuned = tuning.Tuned.of(plan, searched, as_of, effort, validation.warnings(as_of))
+    warnings = validation.warnings(as_of)
+    tuned = tuning.TuningResult(plan.recipe, searched, as_of, effort, plan.notes, warnings)
     tuning.publish(tuned, out)
     return tuned

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,20 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.catalogue import Recipe
 from runoff.models.counts.exhibits import factor_exhibit
-from runoff.models.evaluation.count_forecast import Hindsight, Outlook, look_ahead, look_back
+from runoff.models.evaluation.count_forecast import (
+    CountForecast,
+    LaterReports,
+    forecast_counts,
+    score_later_reports,
+)
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.forecast import Simulation, describe
 from runoff.models.unreported import CountFit
 from runoff.tasks.platform import tracking
-from runoff.tasks.platform.files import csv_text, whole_folder, write_texts
+from runoff.tasks.platform.files import csv_text
 from runoff.tasks.platform.orchestration import task
 from runoff.tasks.reports import terminal
-from runoff.tasks.reports.exhibits import section
+from runoff.tasks.reports.exhibits import exhibit_files, section
 from runoff.tasks.reports.pages import money, percent, render
 from runoff.tasks.validation import QUALITY_FILES, quality_files
 
@@ -38,63 +44,64 @@ ABOUT_DEVELOPMENT = ("no_payments", "no_closed_claims")
 
 
 @dataclass(frozen=True)
-class Counting:
+class CountRun:
     """A forecast of counts. `summary` is the content of `summary.json`."""
 
-    outlook: Outlook
-    hindsight: Hindsight | None
+    forecast: CountForecast
+    hindsight: LaterReports | None
     summary: dict[str, Any]
 
 
 @task("Draw {simulation.paths:,} paths of unreported claims")
 def count_unreported(
     fit: CountFit, recipe: Recipe, snapshot: Snapshot, grid: Grid, simulation: Simulation
-) -> Outlook:
+) -> CountForecast:
     """The distribution of the number of unreported claims, and their mean by period."""
-    return look_ahead(fit, recipe, snapshot, grid, simulation)
+    return forecast_counts(fit, recipe, snapshot, grid, simulation)
 
 
 @task("Compare with later reports")
-def assess(outlook: Outlook, validation: Validation, origin: dict[str, Any]) -> Counting:
+def assess(forecast: CountForecast, validation: Validation, provenance: dict[str, Any]) -> CountRun:
     """Add what the ledger knows of the future, which has no bearing on the forecast."""
-    hindsight, as_of = look_back(outlook, validation.ledger, origin["seed"]), outlook.snapshot.as_of
+    hindsight, as_of = (
+        score_later_reports(forecast, validation.ledger, provenance["seed"]),
+        forecast.snapshot.as_of,
+    )
     found = validation.verdict.of_severity("warning")
-    beside = {each.message for each in found if each.rule in ABOUT_DEVELOPMENT}
+    irrelevant = {each.message for each in found if each.rule in ABOUT_DEVELOPMENT}
     summary = {
         "format": SUMMARY_FORMAT,
-        **origin,
+        **provenance,
         "as_of": as_of.isoformat(),
-        "claims": {"reported": outlook.snapshot.claims.height},
-        "ibnr_count": {"expected": float(outlook.weight.sum()), **describe(outlook.paths)},
-        "fit": outlook.fit.parameters() | outlook.fit.metrics(),
+        "claims": {"reported": forecast.snapshot.claims.height},
+        "ibnr_count": {"expected": float(forecast.weight.sum()), **describe(forecast.paths)},
+        "fit": forecast.fit.parameters() | forecast.fit.metrics(),
         "hindsight": hindsight.figures if hindsight else None,
-        "warnings": [each for each in validation.warnings(as_of) if each not in beside],
-        "notes": list(outlook.fit.notes),
+        "warnings": [each for each in validation.warnings(as_of) if each not in irrelevant],
+        "notes": list(forecast.fit.notes),
     }
-    return Counting(outlook, hindsight, summary)
+    return CountRun(forecast, hindsight, summary)
 
 
 @task("Write the report")
-def publish(counting: Counting, validation: Validation, out: Path) -> None:
+def publish(run: CountRun, validation: Validation, out: Path) -> None:
     """Write the folder. It takes its place only once MLflow holds its copy."""
-    outlook, summary = counting.outlook, counting.summary
+    forecast, summary = run.forecast, run.summary
     parts = {
-        "forecast": _splits(outlook),
-        "later": (counting.hindsight.exhibit,) if counting.hindsight else (),
-        "fit": outlook.fit.exhibits() or (factor_exhibit(outlook.pattern),),
+        "forecast": _splits(forecast),
+        "later": (run.hindsight.exhibit,) if run.hindsight else (),
+        "fit": forecast.fit.exhibits() or (factor_exhibit(forecast.pattern),),
     }
     sections = {name: [section(each) for each in exhibits] for name, exhibits in parts.items()}
     texts = {
         "summary.json": json.dumps(summary, indent=2, allow_nan=False),
-        "counts.csv": csv_text(outlook.cells.with_columns(pl.col(pl.Float64).round(9))),
+        "counts.csv": csv_text(forecast.cells.with_columns(pl.col(pl.Float64).round(9))),
         "report.html": render("counts.html", run=summary, sections=sections),
-        **quality_files(validation, outlook.snapshot.as_of),
+        **quality_files(validation, forecast.snapshot.as_of),
     }
-    for each in (each for own in sections.values() for each in own):
-        texts |= each.files()
-    with whole_folder(out, COUNT_FILES) as folder:
-        write_texts(folder, texts)
-        paths = pl.DataFrame({"ibnr_count": outlook.paths}).with_row_index("path")
+    texts |= exhibit_files(chain(*sections.values()))
+    with tracking.publishing(out, COUNT_FILES, texts) as folder:
+        paths = pl.DataFrame({"ibnr_count": forecast.paths}).with_row_index("path")
         paths.write_parquet(folder / "paths.parquet")
         tracking.log_metrics(
             {
@@ -104,12 +111,11 @@ def publish(counting: Counting, validation: Validation, out: Path) -> None:
                 if isinstance(value, int | float)
             }
         )
-        tracking.log_folder(folder)
 
 
-def _splits(outlook: Outlook) -> tuple[Exhibit, ...]:
-    origins, grid = outlook.by("accident_period_end"), outlook.expected.grid
-    reports = outlook.by("report_period_end").filter(pl.col("unreported") > 0)
+def _splits(forecast: CountForecast) -> tuple[Exhibit, ...]:
+    origins, grid = forecast.by("accident_period_end"), forecast.expected.grid
+    reports = forecast.by("report_period_end").filter(pl.col("unreported") > 0)
     ends, reported = origins["accident_period_end"].to_numpy(), origins["reported"]
     volumes = (
         Series("Reported", ends, reported),
@@ -129,7 +135,7 @@ def _splits(outlook: Outlook) -> tuple[Exhibit, ...]:
         )
     ]
     for column in ("segment", "covariates"):
-        if (table := outlook.by(column)).height > 1:
+        if (table := forecast.by(column)).height > 1:
             exhibits.append(Exhibit(f"by-{column}", f"By {column}", "Expected numbers.", table))
     return tuple(exhibits)
 
@@ -137,10 +143,9 @@ def _splits(outlook: Outlook) -> tuple[Exhibit, ...]:
 def summary_text(summary: dict[str, Any]) -> str:
     """A forecast of counts in a few lines."""
     count, later = summary["ibnr_count"], summary["hindsight"]
-    levels = [count["quantiles"][level] for level in ("0.05", "0.95", "0.995")]
     rows = [
         ["", "Expected", "Std dev", "5%", "95%", "99.5%"],
-        ["Unreported", *map(money, (count["expected"], count["sd"], *levels))],
+        terminal.distribution_row("Unreported", count | {"mean": count["expected"]}),
     ]
     lines = [
         f"Claim counts at {summary['as_of']} ({summary['counts']}, {summary['paths']:,} paths)",

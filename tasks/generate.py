@@ -4,7 +4,7 @@ from pathlib import Path
 
 from runoff.data_contracts.errors import InputError
 from runoff.models.portfolios.scenarios import Portfolio
-from runoff.tasks.platform.files import whole_folder
+from runoff.tasks.platform.files import whole_folder, write_texts
 from runoff.tasks.settings.toml import toml_text
 
 LEDGER_FILES = ("claims.csv", "transactions.csv", "policies.csv", "runoff.toml")
@@ -23,6 +23,4 @@ def write_portfolio(portfolio: Portfolio, out: Path) -> None:
         for name, table in portfolio.tables.items():
             table.write_csv(draft / f"{name}.csv", float_scientific=False)
         heading = f"{MARK} The future is on file: value it at {portfolio.as_of}.\n"
-        (draft / "runoff.toml").write_text(
-            heading + toml_text(portfolio.settings), encoding="utf-8"
-        )
+        write_texts(draft, {"runoff.toml": heading + toml_text(portfolio.settings)})

@@ -1,7 +1,6 @@
 """The tasks of a pricing, and its outputs."""
 
 import json
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,10 +15,9 @@ from runoff.models.pricing import premium
 from runoff.models.pricing.exhibits import TITLES, priority_exhibit, severity_exhibit
 from runoff.models.pricing.priority import above_common_priority, usual_common_priority
 from runoff.tasks.platform import progress, tracking
-from runoff.tasks.platform.files import csv_text, whole_folder, write_texts
+from runoff.tasks.platform.files import csv_text
 from runoff.tasks.platform.orchestration import task
-from runoff.tasks.platform.version import code_version
-from runoff.tasks.reports.exhibits import section
+from runoff.tasks.reports.exhibits import exhibit_files, section
 from runoff.tasks.reports.pages import money, render
 from runoff.tasks.reports.terminal import data_warnings, remarks, table
 from runoff.tasks.settings.file import Settings
@@ -32,7 +30,7 @@ PRICE_FILES = (PRICE_MARK, "summary.json", "report.html", "model.json", "exhibit
 
 @dataclass(frozen=True)
 class Quote:
-    """The prices under one reporting priority: a common one, or (None) the ledger's own."""
+    """The prices under one reporting priority: a common one, or the ledger's if None."""
 
     priority: float | None
     model: FittedModel
@@ -62,7 +60,7 @@ class PricingRun:
 
     settings: Settings
     validation: Validation
-    origin: Mapping[str, Any]
+    provenance: Mapping[str, Any]
     quotes: Sequence[Quote]
     run_id: str | None
 
@@ -72,8 +70,8 @@ class PricingRun:
         first = self.quotes[0]
         common = {quote.priority: quote.prices for quote in self.quotes if quote.priority}
         compared = [priority_exhibit(common)] if len(common) > 1 else []
-        of_fits = (each for part in first.model.components.values() for each in part.exhibits())
-        return (severity_exhibit(first.prices), *compared, *of_fits)
+        diagnostics = (each for part in first.model.components.values() for each in part.exhibits())
+        return (severity_exhibit(first.prices), *compared, *diagnostics)
 
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
@@ -81,7 +79,7 @@ class PricingRun:
         notes = (*(note for quote in self.quotes for note in quote.notes), *first.prices.notes)
         return {
             "format": FORMAT,
-            **self.origin,
+            **self.provenance,
             "as_of": first.model.as_of.isoformat(),
             "layer": treaty and {"deductible": treaty.deductible, "limit": treaty.limit},
             "severity": first.prices.method,
@@ -91,17 +89,6 @@ class PricingRun:
             "notes": list(dict.fromkeys(notes)),
             "mlflow_run_id": self.run_id,
         }
-
-
-def origin_of(snapshot: Snapshot, simulation: Simulation) -> dict[str, Any]:
-    """What a pricing and each of its fits came from."""
-    return {
-        "as_of": snapshot.as_of,
-        "seed": simulation.seed,
-        "paths": simulation.paths,
-        "data_hash": snapshot.digest(),
-        "code_version": code_version(),
-    }
 
 
 def priorities_to_price(snapshot: Snapshot, settings: Settings) -> Sequence[float | None]:
@@ -142,18 +129,13 @@ def publish_prices(run: PricingRun, out: Path | None) -> None:
         "model.json": first.model.to_json(),
         "report.html": render("price.html", run=summary, titles=TITLES, sections=sections),
         **quality_files(run.validation, first.model.as_of),
-        **{name: text for each in sections for name, text in each.files().items()},
+        **exhibit_files(sections),
     }
-    with tempfile.TemporaryDirectory() if out is None else whole_folder(out, PRICE_FILES) as draft:
-        write_texts(Path(draft), texts)
-        premiums = {
-            f"premium.{name}": own["pure_premium"] for name, own in summary["methods"].items()
-        }
+    with tracking.publishing(out, PRICE_FILES, texts):
         tracking.log_parameters({"severity": summary["severity"], **(summary["layer"] or {})})
-        tracking.log_metrics(
-            {name: summary[name] for name in ("expected_claims", "pure_premium")} | premiums
-        )
-        tracking.log_folder(Path(draft))
+        tracking.log_metrics({name: summary[name] for name in ("expected_claims", "pure_premium")})
+        for name, method in summary["methods"].items():
+            tracking.log_metrics({f"premium.{name}": method["pure_premium"]})
 
 
 def price_summary(summary: dict[str, Any]) -> str:
@@ -164,9 +146,9 @@ def price_summary(summary: dict[str, Any]) -> str:
         cover = f"of the layer from {money(layer['deductible'])}{top}"
     common = summary["common_priority"]
     rows = [["Severity from", "Pure premium", "Std error"]]
-    for name, own in summary["methods"].items():
+    for name, method in summary["methods"].items():
         title = TITLES[name] + " (used)" * (name == summary["severity"])
-        rows.append([title, money(own["pure_premium"]), money(own["standard_error"])])
+        rows.append([title, money(method["pure_premium"]), money(method["standard_error"])])
     lines = [
         f"Pure premium {cover}, for the year after {summary['as_of']}",
         f"Policies in force: {summary['policies']:,}, with {summary['expected_claims']:,.0f} claims"

@@ -15,6 +15,7 @@ from runoff.models.component import Component, Plan
 from runoff.models.forecast import Forecast, Simulation
 from runoff.tasks.platform import cluster, progress, tracking
 from runoff.tasks.platform.orchestration import task
+from runoff.tasks.platform.version import code_version
 from runoff.tasks.settings.file import Settings
 from runoff.tasks.validation import check
 
@@ -48,6 +49,14 @@ def take_snapshot(validation: Validation, as_of: date) -> Snapshot:
     return validation.ledger.as_of(as_of)
 
 
+def log_provenance(snapshot: Snapshot, seed: int, **choices: Any) -> dict[str, Any]:
+    """Record what a run came from, and give it for each of its fits to record too."""
+    provenance = {"as_of": snapshot.as_of, "seed": seed, **choices}
+    provenance |= {"data_hash": snapshot.digest(), "code_version": code_version()}
+    tracking.log_parameters(provenance)
+    return provenance
+
+
 @task("Build features")
 def build_features(recipe: Recipe, snapshot: Snapshot) -> Plan:
     """The features, and the fits to be made on them."""
@@ -55,25 +64,28 @@ def build_features(recipe: Recipe, snapshot: Snapshot) -> Plan:
 
 
 @task("Fit {name}")
-def fit_component(name: str, fit: Callable[[], Component], origin: Mapping[str, Any]) -> Component:
+def fit_component(
+    name: str, fit: Callable[[], Component], provenance: Mapping[str, Any]
+) -> Component:
     """One fit, with a child run that says what it came from."""
     with tracking.child_run(name):
         stopwatch = progress.Stopwatch()
         with stopwatch("seconds"):
             component = model.fit_component(fit)
         if tracking.run_id():
-            tracking.log_parameters({**origin, **component.parameters()})
+            from runoff.tasks.reports.exhibits import exhibit_files, section
+
+            tracking.log_parameters({**provenance, **component.parameters()})
             tracking.log_metrics({**component.metrics(), **stopwatch.seconds})
             tracking.log_texts({"component.json": component.model_dump_json()})
-            _log_exhibits(component)
+            tracking.log_texts(exhibit_files(map(section, component.exhibits())))
     return component
 
 
-def _log_exhibits(component: Component) -> None:
-    from runoff.tasks.reports.exhibits import section
-
-    for exhibit in component.exhibits():
-        tracking.log_texts(section(exhibit).files())
+def fit_model(plan: Plan, as_of: date, provenance: Mapping[str, Any]) -> model.FittedModel:
+    """Make each of the plan's fits, as a task of its own."""
+    components = {name: fit_component(name, fit, provenance) for name, fit in plan.fits.items()}
+    return model.FittedModel.of(plan, as_of, components)
 
 
 @task("Simulate {simulation.paths:,} paths")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import date
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 
 import polars as pl
@@ -27,10 +27,10 @@ from runoff.models.tuning.search import (
     run_search,
 )
 from runoff.tasks.platform import cluster, progress, tracking
-from runoff.tasks.platform.files import csv_text, whole_folder, write_texts
+from runoff.tasks.platform.files import csv_text
 from runoff.tasks.platform.orchestration import task
 from runoff.tasks.reports import terminal
-from runoff.tasks.reports.exhibits import section
+from runoff.tasks.reports.exhibits import exhibit_files, section
 from runoff.tasks.reports.pages import render
 from runoff.tasks.settings.toml import recipe_text
 
@@ -38,7 +38,7 @@ TUNING_FILES = ("recipe.toml", "trials.csv", "report.html", "exhibits")
 
 
 @dataclass(frozen=True)
-class Searched:
+class SearchResult:
     """A finished search."""
 
     name: str
@@ -47,30 +47,20 @@ class Searched:
 
 
 @dataclass(frozen=True)
-class Tuned:
-    """The recipe with every search's choice in it, and how it came about."""
+class TuningResult:
+    """The finished searches of one recipe, and what they were run on."""
 
-    recipe: BaseRecipe
-    searches: Sequence[Searched]
+    untuned: BaseRecipe
+    searches: Sequence[SearchResult]
     as_of: date
     effort: Effort
     notes: Sequence[str]
     warnings: Sequence[str]
 
-    @classmethod
-    def of(
-        cls,
-        plan: Tuning,
-        searches: Sequence[Searched],
-        as_of: date,
-        effort: Effort,
-        warnings: Sequence[str],
-    ) -> "Tuned":
-        """The result of this plan's searches."""
-        recipe = plan.recipe
-        for each in searches:
-            recipe = each.choice.apply(recipe)
-        return cls(recipe, searches, as_of, effort, plan.notes, warnings)
+    @property
+    def recipe(self) -> BaseRecipe:
+        """The recipe with every search's choice in it."""
+        return reduce(lambda recipe, each: each.choice.apply(recipe), self.searches, self.untuned)
 
     def recipe_text(self) -> str:
         """`recipe.toml`: the `[model]` table, without what is at its default."""
@@ -91,15 +81,10 @@ class Tuned:
 
     def summary(self) -> str:
         """For the terminal."""
-        rows = [["", "Trials", "Loss untuned", "Loss tuned"]] + [
-            [
-                each.name,
-                str(len(each.tried)),
-                f"{each.choice.before:.5f}",
-                f"{each.choice.after:.5f}",
-            ]
-            for each in self.searches
-        ]
+        rows = [["", "Trials", "Loss untuned", "Loss tuned"]]
+        for each in self.searches:
+            losses = f"{each.choice.before:.5f}", f"{each.choice.after:.5f}"
+            rows.append([each.name, str(len(each.tried)), *losses])
         lines = [
             f"Tuned {self.recipe.name} at {self.as_of} ({self.effort.folds} folds)",
             "",
@@ -120,7 +105,7 @@ def plan_searches(
     return plan_tuning(recipe, snapshot, effort, only)
 
 
-def search(planned: Search, threads: int | None) -> Searched:
+def search(planned: Search, threads: int | None) -> SearchResult:
     """One search, as a child run that has a child of its own for each trial."""
     tried: list[tuple[Trial, Score]] = []
 
@@ -133,7 +118,7 @@ def search(planned: Search, threads: int | None) -> Searched:
         choice = run_search(planned, score_all)
         tracking.log_parameters({"chosen": choice.summary})
         tracking.log_metrics({"untuned_loss": choice.before, "loss": choice.after})
-    return Searched(planned.name, tried, choice)
+    return SearchResult(planned.name, tried, choice)
 
 
 @task("Tune {planned.name}, from trial {first}")
@@ -181,7 +166,7 @@ def _timed_alone(
 
 
 @task("Write the recipe")
-def publish(tuned: Tuned, out: Path) -> None:
+def publish(tuned: TuningResult, out: Path) -> None:
     """Write the folder. It takes its place only once MLflow holds its copy."""
     sections = [section(exhibit) for each in tuned.searches for exhibit in each.choice.exhibits]
     texts = {
@@ -189,7 +174,5 @@ def publish(tuned: Tuned, out: Path) -> None:
         "trials.csv": csv_text(tuned.trials()),
         "report.html": render("tuning.html", tuned=tuned, sections=sections),
     }
-    with whole_folder(out, TUNING_FILES) as draft:
-        write_texts(draft, texts | {k: v for each in sections for k, v in each.files().items()})
+    with tracking.publishing(out, TUNING_FILES, texts | exhibit_files(sections)):
         tracking.log_metrics({f"{each.name}.loss": each.choice.after for each in tuned.searches})
-        tracking.log_folder(draft)

@@ -48,7 +48,7 @@ def inspect_ledger(ledger: Path, as_of: date | None, out: Path | None) -> str:
     try:
         validation = validate(read_extract(load_settings(ledger)))
     except ContractError as error:
-        _write(folder, _files(error.verdict, None, None))
+        files.write_folder(folder, _files(error.verdict, None, None))
         where = f"Every rejected row is in {folder / REJECTED}\n" if len(error.rejected) else ""
         message = f"{error}\n{where}Data-quality page: {folder / PAGE}"
         raise ContractError(message, error.verdict) from None
@@ -56,17 +56,11 @@ def inspect_ledger(ledger: Path, as_of: date | None, out: Path | None) -> str:
         # Or the page of an earlier ledger would stand there as if it were this one's.
         if (folder / PAGE).exists():
             verdict = Verdict((Finding("reading", "error", str(error)),), (), (), {})
-            _write(folder, _files(verdict, None, None))
+            files.write_folder(folder, _files(verdict, None, None))
         raise
     as_of = as_of or validation.ledger.last_date
-    _write(folder, quality_files(validation, as_of))
+    files.write_folder(folder, quality_files(validation, as_of))
     return f"{verdict_text(validation, as_of)}\nData-quality page: {folder / PAGE}"
-
-
-def _write(folder: Path, texts: dict[str, str]) -> None:
-    with files.whole_folder(folder, QUALITY_FILES) as draft:
-        for name, text in texts.items():
-            (draft / name).write_text(text, encoding="utf-8")
 
 
 def _files(verdict: Verdict, validation: Validation | None, as_of: date | None) -> dict[str, str]:

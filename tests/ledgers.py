@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from runoff.data_contracts.contract import inspection, validation
-from runoff.data_contracts.contract.suites import Gate
+from runoff.data_contracts.contract.suites import SuiteRunner
 from runoff.data_contracts.layouts.extract import read_extract
 from runoff.tasks.settings.file import load_settings
 
@@ -57,10 +57,10 @@ def digest(checked, as_of=END):
 
 def found(checked):
     """The message of each rule that failed."""
-    return {finding.rule: finding.message for finding in checked.findings}
+    return {finding.rule: finding.message for finding in checked.verdict.findings}
 
 
-class _BoundsGate(Gate):
+class _BoundsRunner(SuiteRunner):
     """Applies the same bounds without the library, which takes half a second for each ledger."""
 
     def _run(self, name, frame, expectations):
@@ -78,5 +78,5 @@ class _BoundsGate(Gate):
 def quick_gate():
     """For tests of reading. The tests of the contract itself use Great Expectations."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(inspection, "Gate", _BoundsGate)
+        patch.setattr(inspection, "SuiteRunner", _BoundsRunner)
         yield

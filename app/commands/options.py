@@ -59,3 +59,9 @@ Dask = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Run on this Dask cluster. The numbers are the same."),
 ]
+Model = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The model, if not the settings' own.")
+]
+Grid = Annotated[
+    str | None, typer.Option(metavar="LENGTH", help='A period, such as "quarter" or "30 days".')
+]

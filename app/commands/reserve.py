@@ -3,8 +3,6 @@
 from datetime import date
 from typing import Annotated
 
-import typer
-
 from runoff.commands import options
 from runoff.commands.options import date_option
 
@@ -13,13 +11,9 @@ def command(
     ledger: options.LedgerPath,
     as_of: Annotated[date, date_option("--as-of", "The valuation date.")],
     out: options.Out,
-    model: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The model, if not the settings' own.")
-    ] = None,
+    model: options.Model = None,
     counts: options.Counts = None,
-    grid: Annotated[
-        str | None, typer.Option(metavar="LENGTH", help='A period, such as "quarter" or "30 days".')
-    ] = None,
+    grid: options.Grid = None,
     paths: options.PathCount = None,
     seed: options.Seed = None,
     until: Annotated[date | None, date_option("--until", "Count payments up to this date.")] = None,

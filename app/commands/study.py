@@ -38,7 +38,7 @@ def command(
     from runoff.flows.backtest import study
     from runoff.models.portfolios.scenarios import check_portfolio
     from runoff.tasks.backtest.publishing import STUDY_FILES
-    from runoff.tasks.backtest.studies import Design
+    from runoff.tasks.backtest.studies import StudyDesign
     from runoff.tasks.platform.cluster import connected
     from runoff.tasks.platform.files import check_replaceable
     from runoff.tasks.reports.terminal import show_evaluation
@@ -50,7 +50,7 @@ def command(
     for scenario in chosen:
         check_portfolio(scenario, claims, seed)
     check_replaceable(out, STUDY_FILES, mark="study.csv")
-    design = Design(chosen, names, portfolios, claims, paths, seed, reported_only)
+    design = StudyDesign(chosen, names, portfolios, claims, paths, seed, reported_only)
     with connected(dask):
         done = study.runner(tracked=not untracked)(design, out, workers)
     show_evaluation(done.summary(), done.results.main, done.reused, out)

@@ -93,9 +93,7 @@ def command(
     else:
         study = triangles.study_file(request, incremental, decimal, sheet, encoding)
     if out:
-        title = " ".join(
-            filter(None, (file.resolve().name, value, f"at {as_of}" if as_of else None))
-        )
+        title = " ".join(filter(None, (file.resolve().name, value, f"at {as_of}" if as_of else "")))
         triangles.write_study(study, title, out)
     say(json.dumps(study.summary()) if as_json else triangle_summary(study.summary()))
     if out and not as_json:

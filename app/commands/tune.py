@@ -14,13 +14,9 @@ def command(
     ledger: options.LedgerPath,
     as_of: Annotated[date, date_option("--as-of", "Learn from what was known on this date.")],
     out: options.Out,
-    model: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The model, if not the settings' own.")
-    ] = None,
+    model: options.Model = None,
     counts: options.Counts = None,
-    grid: Annotated[
-        str | None, typer.Option(metavar="LENGTH", help='A period, such as "quarter" or "30 days".')
-    ] = None,
+    grid: options.Grid = None,
     only: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help='Tune only this layer, or "counts". May be repeated.'),

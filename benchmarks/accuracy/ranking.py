@@ -20,7 +20,7 @@ from runoff.models.evaluation.trial import Trial, run_trial
 from runoff.models.forecast import Simulation
 from runoff.models.portfolios.scenarios import FEWEST_CLAIMS, SCENARIOS, generate
 from runoff.tasks.backtest.page import calibration_figure
-from runoff.tasks.backtest.studies import Design, score_portfolios
+from runoff.tasks.backtest.studies import StudyDesign, score_portfolios
 from runoff.tasks.platform.checkpoints import Checkpoint
 from runoff.tasks.platform.parallel import run_all
 from runoff.tasks.reports import charts
@@ -81,7 +81,7 @@ def generated(options: argparse.Namespace) -> Results:
     trials = []
     for number, name in enumerate(paying):
         sizes = options.portfolios, options.claims, options.paths, options.seed + 100 * number
-        design = Design((name,), tuple(options.models), *sizes, open_claims=False)
+        design = StudyDesign((name,), tuple(options.models), *sizes, open_claims=False)
         trials += score_portfolios(design, options.workers)[0].trials
     return Results(trials)
 

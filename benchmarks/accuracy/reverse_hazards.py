@@ -15,7 +15,7 @@ from runoff.data_contracts.ledger import Ledger, Snapshot
 from runoff.models.catalogue import Recipe, count_model
 from runoff.models.counts.square import Square
 from runoff.models.evaluation.count_errors import count_errors
-from runoff.models.evaluation.count_forecast import look_ahead
+from runoff.models.evaluation.count_forecast import forecast_counts
 from runoff.models.forecast import Simulation
 from runoff.models.portfolios import delays
 from runoff.models.portfolios.scenarios import generate
@@ -62,11 +62,11 @@ def scores(name: str, snapshot: Snapshot, later: Snapshot) -> dict[str, float]:
             recipe = Recipe(reverse=plain, diagnostics=False)
             fit = count_model("reverse-cox").fit(recipe, snapshot, grid)
         fit = fit or count_model(f"reverse-{name}").fit(recipe, snapshot, grid)
-        outlook = look_ahead(fit, recipe, snapshot, grid, Simulation())
-        by_grid[label] = errors(outlook.expected, outlook.observed(later))
+        forecast = forecast_counts(fit, recipe, snapshot, grid, Simulation())
+        by_grid[label] = errors(forecast.expected, forecast.observed(later))
         if label == "quarter":
-            low, high = np.quantile(outlook.paths, [0.05, 0.95])
-            own = {"bias": outlook.weight.sum() / len(new) - 1, "covered": low <= len(new) <= high}
+            low, high = np.quantile(forecast.paths, [0.05, 0.95])
+            own = {"bias": forecast.weight.sum() / len(new) - 1, "covered": low <= len(new) <= high}
     if name != "chain ladder":
         own |= {"delay_crps": fit.delay_crps(later, new), **fit.metrics()}
     return by_grid["quarter"] | own | {"are_cal_years": by_grid["year"]["are_cal_cells"]}

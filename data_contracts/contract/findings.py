@@ -1,13 +1,13 @@
 """What validation found, in words and row by row."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import polars as pl
 
-from runoff.data_contracts.contract.suites import Outcome
-from runoff.data_contracts.errors import InputError
+from runoff.data_contracts.contract.suites import RuleResult
+from runoff.data_contracts.errors import InputError, printable
 from runoff.data_contracts.layouts.records import Records
 from runoff.data_contracts.settings import Severity
 
@@ -22,10 +22,10 @@ class Finding:
     severity: Severity
     message: str
     rows: int = 0
-    _found: tuple[Records, Outcome] | None = field(default=None, repr=False, compare=False)
+    _found: tuple[Records, RuleResult] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
-    def of(cls, outcome: Outcome, records: Records) -> "Finding":
+    def of(cls, outcome: RuleResult, records: Records) -> "Finding":
         """Say where, what, and what to do."""
         count = len(outcome.rows)
         if not count:
@@ -56,15 +56,14 @@ class Finding:
         )
 
 
-def _field(outcome: Outcome, records: Records) -> str | None:
+def _field(outcome: RuleResult, records: Records) -> str | None:
     is_balance = outcome.field == "paid" and "cumulative_paid" in records.names[0]
     return "cumulative_paid" if is_balance else outcome.field
 
 
 def _quoted(value: str) -> str:
     """A cell in a message: short, on one line, and free of a terminal's control codes."""
-    text = "".join(each if each.isprintable() else " " for each in value[:60])
-    return f'"{text}{"..." if len(value) > 60 else ""}"'
+    return f'"{printable(value[:60])}{"..." if len(value) > 60 else ""}"'
 
 
 def failing_rows(findings: Iterable[Finding]) -> pl.DataFrame:
@@ -79,7 +78,7 @@ class Verdict:
     """The findings, each rule checked with its suite, the suites as JSON, and the columns read."""
 
     findings: tuple[Finding, ...]
-    checked: tuple[tuple[str, Outcome], ...]
+    checked: tuple[tuple[str, RuleResult], ...]
     suites: tuple[dict[str, Any], ...]
     mapping: dict[str, dict[str, str]]
 
@@ -99,11 +98,6 @@ class ContractError(InputError):
     def __init__(self, message: str, verdict: Verdict | None = None) -> None:
         super().__init__(message)
         self.verdict = verdict or Verdict((), (), (), {})
-
-    @property
-    def findings(self) -> Sequence[Finding]:
-        """All that was found, warnings included."""
-        return self.verdict.findings
 
     @property
     def rejected(self) -> pl.DataFrame:

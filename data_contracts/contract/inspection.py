@@ -4,7 +4,7 @@ import polars as pl
 
 from runoff.data_contracts.contract import measures, rules
 from runoff.data_contracts.contract.findings import ContractError, Finding, Verdict
-from runoff.data_contracts.contract.suites import Gate, Outcome
+from runoff.data_contracts.contract.suites import RuleResult, SuiteRunner
 from runoff.data_contracts.layouts import assembly, covariates
 from runoff.data_contracts.layouts.extract import Extract
 from runoff.data_contracts.layouts.records import Records
@@ -29,11 +29,11 @@ class Inspection:
 
     def __init__(self, extract: Extract) -> None:
         self.extract = extract
-        self.gate = Gate()
+        self.runner = SuiteRunner()
         self.findings: list[Finding] = []
-        self.checked: list[tuple[str, Outcome]] = []
+        self.checked: list[tuple[str, RuleResult]] = []
         self.quarantined: dict[str, int] = {}
-        self.is_past_quarantine = False
+        self.must_stop = False
 
     def note(self, notes: list[str] | tuple[str, ...]) -> None:
         """Record what a reader skipped or assumed."""
@@ -42,12 +42,14 @@ class Inspection:
     def passed(self, table: str, rows: pl.DataFrame, suite: tuple[rules.Rule, ...]) -> pl.DataFrame:
         """The rows of one table that break no rule whose severity is error."""
         contract, records = self.extract.settings.contract, self.extract.records[table]
-        outcomes = self.gate.check(table, rows, rules.adjusted(suite, contract))
+        outcomes = self.runner.check(table, rows, rules.adjusted(suite, contract))
         names = (
             (table, "transactions") if table == "claims" and self.extract.is_one_table else (table,)
         )
-        if own := [each for each in contract.expectations if each.table in names]:
-            outcomes += self.gate.check_own(table, self._as_the_user_sees(records), own)
+        if user_rules := [each for each in contract.expectations if each.table in names]:
+            outcomes += self.runner.check_user_rules(
+                table, self._as_the_user_sees(records), user_rules
+            )
         bad = self._record(table, records, outcomes)
         self.quarantined[table] = len(bad)
         return rows.filter(~pl.col("row").is_in(bad.implode())) if len(bad) else rows
@@ -55,9 +57,9 @@ class Inspection:
     def check_history(self, table: str, events: pl.DataFrame) -> None:
         """Rules across rows. No row can be singled out, so an error always stops."""
         suite = rules.adjusted(rules.HISTORY, self.extract.settings.contract)
-        outcomes = self.gate.check("history", events, suite)
+        outcomes = self.runner.check("history", events, suite)
         if len(self._record("history", self.extract.records[table], outcomes)):
-            self.is_past_quarantine = True
+            self.must_stop = True
 
     def _as_the_user_sees(self, records: Records) -> pl.DataFrame:
         ours = ["is_open" if name == "status" else name for name in records.names[0]]
@@ -69,34 +71,32 @@ class Inspection:
         texts = {*settings.categorical, settings.segment or ""}
         return rows.hstack(covariates.typed(others, rows["row"], texts, records, settings)[0])
 
-    def _record(self, table: str, records: Records, outcomes: list[Outcome]) -> pl.Series:
+    def _record(self, table: str, records: Records, outcomes: list[RuleResult]) -> pl.Series:
         self.checked += [(table, outcome) for outcome in outcomes]
         failed = [outcome for outcome in outcomes if not outcome.passed]
         self.findings += [Finding.of(outcome, records) for outcome in failed]
         errors = [outcome for outcome in failed if outcome.severity == "error"]
         if any(each.rows.is_empty() or each.rule == "extract_repeated" for each in errors):
-            self.is_past_quarantine = True
+            self.must_stop = True
         return pl.concat([pl.Series(dtype=pl.UInt32), *(each.rows for each in errors)]).unique()
 
     def fail(self, rule: str, message: str) -> None:
         """Record an error that no quarantine can mend."""
         self.findings.append(Finding(rule, "error", message))
-        self.is_past_quarantine = True
+        self.must_stop = True
 
     def verdict(self) -> Verdict:
         """The findings so far. Raises `ContractError` if they do not let the run go on."""
         mapping = {each.name: each.names[0] for each in self.extract.records.values()}
         verdict = Verdict(
-            tuple(self.findings), tuple(self.checked), tuple(self.gate.suites), mapping
+            tuple(self.findings), tuple(self.checked), tuple(self.runner.suites), mapping
         )
         # Listed with the rest, but it only follows from another error.
         errors = [each for each in verdict.of_severity("error") if each.rule != "claim_rejected"]
-        if errors and (
-            self.is_past_quarantine or self.extract.settings.ledger.on_bad_rows == "stop"
-        ):
+        if errors and (self.must_stop or self.extract.settings.ledger.on_bad_rows == "stop"):
             lines = [each.message for each in errors if each.rule == "extract_repeated"]
             lines = lines or [each.message for each in errors]
-            if not self.is_past_quarantine:
+            if not self.must_stop:
                 lines.append(
                     'Correct the rows, or set on_bad_rows = "quarantine" under [ledger] to go on '
                     "without them."

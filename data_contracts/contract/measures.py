@@ -8,8 +8,10 @@ import polars as pl
 
 from runoff.data_contracts.layouts import fields
 from runoff.data_contracts.layouts.assembly import previous_evaluation
-from runoff.data_contracts.layouts.history import claim, is_first_of_claim, same_as_previous
+from runoff.data_contracts.layouts.history import claim, same_as_previous
+from runoff.data_contracts.layouts.policies import policy_rows
 from runoff.data_contracts.layouts.records import Records
+from runoff.data_contracts.ledger import is_first_of_claim
 
 # An extract was appended twice if this share of its rows are copies, or this many in a row.
 _COPIED_SHARE, _COPIED_RUN, _FEWEST_COPIES = 0.3, 50, 3
@@ -52,14 +54,10 @@ def with_policy_references(claims: pl.DataFrame, policies: pl.DataFrame | None) 
     """Mark claims whose policy is not on file, or did not cover the accident's day."""
     if policies is None or "policy_id" not in claims.columns:
         return claims
-    periods = claims.select("row", "policy_id", "accident_date").join(
-        policies.select("policy_id", "start_date", "end_date"), on="policy_id"
-    )
-    covered = periods.filter(pl.col("accident_date").is_between("start_date", "end_date"))
-    is_known = pl.col("row").is_in(periods["row"].implode())
+    is_known = pl.col("policy_id").is_in(policies["policy_id"].implode()).fill_null(False)
     return claims.with_columns(
         is_unknown_policy=pl.col("policy_id").is_not_null() & ~is_known,
-        is_outside_cover=is_known & ~pl.col("row").is_in(covered["row"].implode()),
+        is_outside_cover=is_known & policy_rows(claims, policies).is_null(),
     )
 
 
@@ -118,7 +116,7 @@ def of_history(events: pl.DataFrame, evaluations: tuple[date, ...]) -> pl.DataFr
         measures["is_outsize"] = movement.abs() > _OUTSIZE * (sizes.quantile(0.999, "lower") or 0)
     if "paid" in events.columns:
         stated = [name for name in ("paid", *fields.RESERVES, "is_open") if name in events.columns]
-        measures["says_nothing"] = pl.all_horizontal(pl.col(stated).is_null())
+        measures["is_empty_row"] = pl.all_horizontal(pl.col(stated).is_null())
     elif len(sizes):
         measures["may_be_opening_balance"] = (
             is_first_of_claim
@@ -130,7 +128,7 @@ def of_history(events: pl.DataFrame, evaluations: tuple[date, ...]) -> pl.DataFr
         previous = previous_evaluation(evaluations)
         is_listed_next = (claim == claim.shift(-1)) & (previous.shift(-1).fill_null(day) <= day)
         measures |= {
-            "is_second_opinion": pl.col("is_rival"),
+            "is_repeated_evaluation": pl.col("is_conflicting"),
             "is_guessed": pl.lit(False),
             "is_listed_late": is_first_of_claim & (pl.col("report_date") <= previous),
             "is_missed_next": (day < evaluations[-1]) & ~is_listed_next.fill_null(False),

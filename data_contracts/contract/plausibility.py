@@ -9,14 +9,14 @@ import polars as pl
 from runoff.data_contracts.contract.findings import Finding
 from runoff.data_contracts.layouts import fields
 from runoff.data_contracts.layouts.extract import Extract
-from runoff.data_contracts.layouts.history import claim, is_first_of_claim
-from runoff.data_contracts.ledger import Ledger, status_changes
+from runoff.data_contracts.layouts.history import claim
+from runoff.data_contracts.ledger import Ledger, is_first_of_claim, is_last_of_claim, status_changes
 from runoff.data_contracts.readers.headers import name_key
 
 _SAMPLE_ROWS = 200_000
 _FEWEST_STEPS, _FEWEST_CLAIMS = 8, 20
-_GIVEAWAY_CORRELATION, _GIVEAWAY_ACCURACY = 0.95, 0.98
-_GIVEAWAY_NAME = re.compile(
+_LEAK_CORRELATION, _LEAK_ACCURACY = 0.95, 0.98
+_OUTCOME_NAME = re.compile(
     r"ultimate|final(cost|amount|paid|size|loss|claim)|total(paid|incurred|cost)|paidtodate"
     r"|(settle(ment|d)?|clos(e|ed|ing|ure)|finali[sz](ed|ation))(delay|date|lag|year|time|amount)"
     r"|^(total|net|gross|current|latest|open|case|loss|claim|outstanding|amount|cumulative)*"
@@ -39,7 +39,7 @@ def remarks(extract: Extract, ledger: Ledger, events: pl.DataFrame) -> Iterator[
         yield from _current_status(records.name, records.names[0], events.head(_SAMPLE_ROWS))
     if extract.is_one_table:
         yield from _similar_ids(records.name, ledger.claims["claim_id"].unique(maintain_order=True))
-    yield from _giveaways(ledger)
+    yield from _leaking_covariates(ledger)
     if not (events["movement"] != 0).any():
         yield _warning("no_payments", "The ledger holds no payment at all.")
     if ledger.transactions["is_open"].all():
@@ -70,13 +70,8 @@ def _mistaken_amounts(file: str, names: dict[str, str], events: pl.DataFrame) ->
     """Payments go up and down, and a running total hardly ever falls."""
     field = "paid" if "paid" in names else "cumulative_paid"
     amount = pl.col(field)
-    steps = (
-        events.filter(amount != 0)
-        .select(
-            amount.diff().filter(~is_first_of_claim & (pl.col("date") != pl.col("date").shift()))
-        )
-        .to_series()
-    )
+    is_new_day = ~is_first_of_claim & (pl.col("date") != pl.col("date").shift())
+    steps = events.filter(amount != 0).select(amount.diff().filter(is_new_day)).to_series()
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
     is_rising = rises >= (_FEWEST_STEPS if falls else 3) and falls <= 0.1 * rises
     if field == "paid" and (is_rising or (not falls and len(steps) >= _FEWEST_STEPS)):
@@ -90,8 +85,7 @@ def _mistaken_amounts(file: str, names: dict[str, str], events: pl.DataFrame) ->
         yield _warning(
             "cumulative_paid_falls",
             f'{file}: "{names[field]}" falls in {falls / (rises + falls):.0%} of its changes, '
-            "which "
-            f'read as recoveries. If it holds payments, write paid = "{names[field]}" under '
+            f'which read as recoveries. If it holds payments, write paid = "{names[field]}" under '
             "[ledger.columns]; if it is a total for each payment type, set balances_by = "
             '"payment_type".',
         )
@@ -161,7 +155,7 @@ def _outcomes(transactions: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _giveaways(ledger: Ledger) -> Iterator[Finding]:
+def _leaking_covariates(ledger: Ledger) -> Iterator[Finding]:
     """Covariates whose first values could only be known once the claim was over."""
     if not ledger.covariates.width:
         return
@@ -175,7 +169,7 @@ def _giveaways(ledger: Ledger) -> Iterator[Finding]:
         .with_columns(pl.col("is_open").fill_null(True))
     )
     for column in ledger.covariates[sample["position"]]:
-        reason = _gives_away(sample.with_columns(value=column))
+        reason = _sign_of_leakage(sample.with_columns(value=column))
         if not reason and is_named_like_an_outcome(column.name):
             reason = "is named like something that is known only later"
         if reason:
@@ -189,23 +183,22 @@ def _giveaways(ledger: Ledger) -> Iterator[Finding]:
 
 def is_named_like_an_outcome(name: str) -> bool:
     """Whether a column's name suggests something that is known only once the claim is over."""
-    return bool(_GIVEAWAY_NAME.search(name_key(name)))
+    return bool(_OUTCOME_NAME.search(name_key(name)))
 
 
-def _gives_away(claims: pl.DataFrame) -> str | None:
+def _sign_of_leakage(claims: pl.DataFrame) -> str | None:
     value, is_open = pl.col("value"), pl.col("is_open")
     closed = claims.filter(~is_open, value.is_not_null())
     if claims["value"].dtype.is_float() and closed.height >= _FEWEST_CLAIMS:
+        end = pl.col("closed")
         answers = {
             "final cost": pl.col("cost"),
-            "time to settlement": (pl.col("closed") - pl.col("report_date")).dt.total_days(),
-            "time from accident to settlement": (
-                pl.col("closed") - pl.col("accident_date")
-            ).dt.total_days(),
+            "time to settlement": (end - pl.col("report_date")).dt.total_days(),
+            "time from accident to settlement": (end - pl.col("accident_date")).dt.total_days(),
         }
         for name, answer in answers.items():
             correlation = closed.select(pl.corr(value, answer, method="spearman")).item()
-            if correlation is not None and abs(correlation) >= _GIVEAWAY_CORRELATION:
+            if correlation is not None and abs(correlation) >= _LEAK_CORRELATION:
                 return f"follows the {name} (rank correlation {correlation:.2f})"
     if claims["value"].dtype == pl.String:
         as_day = value.str.to_date("%Y-%m-%d", strict=False)
@@ -217,22 +210,18 @@ def _gives_away(claims: pl.DataFrame) -> str | None:
         level = value if claims["value"].n_unique() <= 6 else is_blank
         shares = claims.group_by(level).agg(open=is_open.sum(), closed=(~is_open).sum())
         best = pl.max_horizontal(pl.col("open", "closed") / pl.col("open", "closed").sum())
-        if shares.select(best.sum() / 2).item() >= _GIVEAWAY_ACCURACY:
+        if shares.select(best.sum() / 2).item() >= _LEAK_ACCURACY:
             return "tells which claims have closed by the end of the ledger"
     return None
 
 
-def features(ledger: Ledger, as_of: date) -> dict[str, int]:
+def feature_counts(ledger: Ledger, as_of: date) -> dict[str, int]:
     """How many claims have each of the features that a reserve must allow for, at this date."""
     past = ledger.transactions.filter(pl.col("date") <= as_of)
     changes = status_changes(past)
-    is_last = is_first_of_claim.shift(-1, fill_value=True)
-    closed = changes.filter(is_last & ~pl.col("is_open")).select("claim")
-    held = (
-        past.select("claim", "case_reserve")
-        .drop_nulls()
-        .filter(is_last & (pl.col("case_reserve") > 0))
-    )
+    closed = changes.filter(is_last_of_claim & ~pl.col("is_open")).select("claim")
+    reserves = past.select("claim", "case_reserve").drop_nulls()
+    held = reserves.filter(is_last_of_claim & (pl.col("case_reserve") > 0))
     paying = past.filter(pl.col("paid") != 0)
     after = paying.join_asof(
         changes,

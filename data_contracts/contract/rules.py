@@ -13,6 +13,7 @@ from runoff.data_contracts.layouts import fields
 from runoff.data_contracts.settings import Contract, Severity
 
 _YEAR = 365
+_CORRECT = "Correct one of the two."
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,9 @@ def _days(start: str, end: str) -> pl.Expr:
     return pl.col(end).cast(pl.Int32) - pl.col(start).cast(pl.Int32)
 
 
-def _in_order(rule: Rule) -> Rule:
-    """The rule with bounds that ask for a number of days that is not negative."""
-    return replace(rule, least=0, most=None)
+def _date_order(name: str, earlier: str, later: str, problem: str, remedy: str = _CORRECT) -> Rule:
+    """The error of a row whose `later` date precedes its `earlier` one."""
+    return replace(_error(name, later, _days(earlier, later), problem, remedy), least=0, most=None)
 
 
 def _readable(field: str) -> Rule:
@@ -57,10 +58,8 @@ def _readable(field: str) -> Rule:
     elif field == "status":
         kind, remedy = "open or closed", "List the closed ones in closed_statuses under [ledger]."
     else:
-        kind, remedy = (
-            "a number",
-            "Write a plain number, with the same decimal mark as the rest of the file.",
-        )
+        kind = "a number"
+        remedy = "Write a plain number, with the same decimal mark as the rest of the file."
     fault = pl.col(f"{field}_unreadable")
     return _error(f"{field}_unreadable", field, fault, f"a value that is not {kind}", remedy)
 
@@ -100,15 +99,7 @@ POLICIES = (
         "the same policy_id and start_date as another row",
         "Keep one row for each period of cover.",
     ),
-    _in_order(
-        _error(
-            "end_before_start",
-            "end_date",
-            _days("start_date", "end_date"),
-            "an end date before the start date",
-            "Correct one of the two.",
-        )
-    ),
+    _date_order("end_before_start", "start_date", "end_date", "an end date before the start date"),
     _warning(
         "exposure_empty",
         "exposure",
@@ -136,23 +127,18 @@ CLAIMS = (
         "the same claim_id as another row",
         "Keep one row for each claim.",
     ),
-    _in_order(
-        _error(
-            "report_before_accident",
-            "report_date",
-            _days("accident_date", "report_date"),
-            "a report date before the accident date",
-            "Correct one of the two.",
-        )
+    _date_order(
+        "report_before_accident",
+        "accident_date",
+        "report_date",
+        "a report date before the accident date",
     ),
-    _in_order(
-        _error(
-            "close_before_report",
-            "close_date",
-            _days("report_date", "close_date"),
-            "a closing date before the report date",
-            "Correct one of the two, or leave the closing date empty if the claim is open.",
-        )
+    _date_order(
+        "close_before_report",
+        "report_date",
+        "close_date",
+        "a closing date before the report date",
+        "Correct one of the two, or leave the closing date empty if the claim is open.",
     ),
     _error(
         "limit_not_positive",
@@ -205,14 +191,11 @@ TRANSACTIONS = (
         "a claim whose own row was rejected",
         "Correct the claim's row.",
     ),
-    _in_order(
-        _error(
-            "transaction_before_accident",
-            "date",
-            _days("accident_date", "date"),
-            "a date before the claim's accident date",
-            "Correct one of the two.",
-        )
+    _date_order(
+        "transaction_before_accident",
+        "accident_date",
+        "date",
+        "a date before the claim's accident date",
     ),
 )
 
@@ -232,7 +215,7 @@ HISTORY = (
         "evaluation_repeated",
         "error",
         "claim_id",
-        pl.col("is_second_opinion"),
+        pl.col("is_repeated_evaluation"),
         "another balance for the same claim and evaluation date",
         'Keep one, or set balances_by = "payment_type" if each head of damage has its own row.',
     ),
@@ -251,19 +234,20 @@ HISTORY = (
         "order of time",
         "Their order was inferred from the amounts: map a sequence column to settle it.",
     ),
-    _in_order(
-        _warning(
-            "transaction_before_report",
-            "date",
-            _days("report_date", "date"),
-            "a date before the claim's report date",
-            "The claim counts as reported from its first row.",
-        )
+    Rule(
+        "transaction_before_report",
+        "warning",
+        "date",
+        _days("report_date", "date"),
+        "a date before the claim's report date",
+        "The claim counts as reported from its first row.",
+        least=0,
+        most=None,
     ),
     _warning(
         "empty_amount",
         "paid",
-        pl.col("says_nothing"),
+        pl.col("is_empty_row"),
         "no amount, reserve or status",
         "They count as no payment: check that no amount was lost.",
     ),
@@ -323,14 +307,9 @@ HISTORY = (
 
 # Judged on the ledger as a whole, in `plausibility.py`. Each is a warning unless it is raised.
 REMARKS = (
-    *(
-        "paid_looks_cumulative",
-        "cumulative_paid_falls",
-        "balances_look_per_type",
-        "paid_is_negative",
-    ),
-    *("status_never_changes", "covariate_gives_answer", "no_payments", "no_closed_claims"),
-    *("similar_ids", "unused_columns"),
+    *("paid_looks_cumulative", "cumulative_paid_falls", "balances_look_per_type"),
+    *("paid_is_negative", "status_never_changes", "covariate_gives_answer", "no_payments"),
+    *("no_closed_claims", "similar_ids", "unused_columns"),
 )
 
 NAMES = (

@@ -28,7 +28,7 @@ _GX_SEVERITY = {"error": "critical", "warning": "warning"}
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RuleResult:
     """What one rule found. `rows` is empty for a rule that passed or is about the whole table."""
 
     rule: str
@@ -49,7 +49,7 @@ def great_expectations() -> Any:
     return great_expectations
 
 
-class Gate:
+class SuiteRunner:
     """One validation's connection to Great Expectations. `suites` keeps each suite that it ran."""
 
     def __init__(self) -> None:
@@ -63,7 +63,7 @@ class Gate:
         asset = context.data_sources.add_pandas("ledger").add_dataframe_asset("rows")
         return asset.add_batch_definition_whole_dataframe("whole")
 
-    def check(self, name: str, rows: pl.DataFrame, rules: Sequence[Rule]) -> list[Outcome]:
+    def check(self, name: str, rows: pl.DataFrame, rules: Sequence[Rule]) -> list[RuleResult]:
         """Hold these rows to each built-in rule that applies to them."""
         rules = [rule for rule in rules if rule.applies_to(rows)]
         measures = rows.select(rule.measure.alias(rule.name) for rule in rules)
@@ -90,19 +90,21 @@ class Gate:
                 is_bad = measures[rule.name].cast(pl.Int32).is_in(values.implode())
                 failing = rows["row"].filter(is_bad).sort()
             about = (rule.name, rule.severity, rule.field, rule.problem, rule.remedy)
-            outcomes.append(Outcome(*about, passed=failing.is_empty(), rows=failing))
+            outcomes.append(RuleResult(*about, passed=failing.is_empty(), rows=failing))
         return outcomes
 
-    def check_own(self, name: str, rows: pl.DataFrame, own: Sequence[Expectation]) -> list[Outcome]:
+    def check_user_rules(
+        self, name: str, rows: pl.DataFrame, rules: Sequence[Expectation]
+    ) -> list[RuleResult]:
         """Hold these rows to the user's expectations, which see whole columns."""
-        labels = [f"{number}" for number in range(len(own))]
-        columns = [_columns_named(each, rows.drop("row").columns) for each in own]
+        labels = [f"{number}" for number in range(len(rules))]
+        columns = [_columns_named(each, rows.drop("row").columns) for each in rules]
         needed = dict.fromkeys(column for named in columns for column in named)
         frame = rows.select(*needed) if all(columns) else rows.drop("row")
-        expectations = [self._build(*pair) for pair in zip(own, labels, strict=True)]
+        expectations = [self._build(*pair) for pair in zip(rules, labels, strict=True)]
         failures = self._run(f"{name} (own rules)", frame, expectations)
         outcomes = []
-        for each, label, named in zip(own, labels, columns, strict=True):
+        for each, label, named in zip(rules, labels, columns, strict=True):
             result = failures.get(label, {})
             if "error" in result:
                 raise SettingsError(
@@ -118,10 +120,10 @@ class Gate:
             problem = f"failed {each.name or each.type} ({asked[:200]}{seen[:200]})"
             remedy = "Correct the data, or change the rule under [[contract.expectations]]."
             about = (rule, each.severity, named[0] if named else None, problem, remedy)
-            outcomes.append(Outcome(*about, passed=label not in failures, rows=failing))
+            outcomes.append(RuleResult(*about, passed=label not in failures, rows=failing))
         return outcomes
 
-    def _build(self, own: Expectation, label: str) -> Any:
+    def _build(self, rule: Expectation, label: str) -> Any:
         classes = {
             kind.expectation_type: kind
             for name, kind in vars(self._gx.expectations).items()
@@ -130,23 +132,23 @@ class Gate:
             )
         }
         where = "[[contract.expectations]]"
-        if own.type not in classes:
+        if rule.type not in classes:
             raise SettingsError(
-                f'{where}: "{own.type}" is no expectation. {suggest(own.type, classes)}'
+                f'{where}: "{rule.type}" is no expectation. {suggest(rule.type, classes)}'
             )
-        known = [name for name in classes[own.type].__fields__ if name not in _RESERVED]
-        for name in own.arguments:
+        known = [name for name in classes[rule.type].__fields__ if name not in _RESERVED]
+        for name in rule.arguments:
             if name not in known:
                 raise SettingsError(
-                    f'{where}: {own.type} takes no "{name}". {suggest(name, known)}'
+                    f'{where}: {rule.type} takes no "{name}". {suggest(name, known)}'
                 )
         try:
-            return classes[own.type](
-                **own.arguments, severity=_GX_SEVERITY[own.severity], meta={"rule": label}
+            return classes[rule.type](
+                **rule.arguments, severity=_GX_SEVERITY[rule.severity], meta={"rule": label}
             )
         except (ValueError, TypeError, self._gx.exceptions.GreatExpectationsError) as error:
             reason = " ".join(str(error).split())
-            raise SettingsError(f"{where}: {own.type} has wrong arguments: {reason}") from None
+            raise SettingsError(f"{where}: {rule.type} has wrong arguments: {reason}") from None
 
     def _run(self, name: str, frame: pl.DataFrame, expectations: list[Any]) -> dict[str, Any]:
         """The full result of each expectation that failed, by its label."""
@@ -190,18 +192,18 @@ def _distinct(measure: pl.Series) -> pl.Series:
     )
 
 
-def _columns_named(own: Expectation, available: list[str]) -> list[str]:
+def _columns_named(rule: Expectation, available: list[str]) -> list[str]:
     named = [
-        own.arguments[key] for key in ("column", "column_A", "column_B") if key in own.arguments
+        rule.arguments[key] for key in ("column", "column_A", "column_B") if key in rule.arguments
     ]
-    if not own.type.startswith("expect_table") and isinstance(
-        own.arguments.get("column_list"), list
+    if not rule.type.startswith("expect_table") and isinstance(
+        rule.arguments.get("column_list"), list
     ):
-        named += own.arguments["column_list"]
+        named += rule.arguments["column_list"]
     for name in named:
         if name not in available:
             raise SettingsError(
-                f'[[contract.expectations]]: the {own.table} have no column "{name}". '
+                f'[[contract.expectations]]: the {rule.table} have no column "{name}". '
                 f"{suggest(str(name), available)}"
             )
     return named

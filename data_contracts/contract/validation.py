@@ -6,7 +6,7 @@ from datetime import date
 import polars as pl
 
 from runoff.data_contracts.contract import measures, plausibility
-from runoff.data_contracts.contract.findings import ContractError, Finding, Verdict
+from runoff.data_contracts.contract.findings import Verdict
 from runoff.data_contracts.contract.inspection import Inspection, passed_policies, passed_rows
 from runoff.data_contracts.contract.reconciliation import (
     Control,
@@ -25,8 +25,6 @@ from runoff.data_contracts.layouts.loss_runs import evaluation_dates
 from runoff.data_contracts.layouts.policies import read_exposures, with_policy_covariates
 from runoff.data_contracts.ledger import Ledger
 
-__all__ = ["ContractError", "Finding", "Validation", "validate"]
-
 QUARANTINED, KEPT = "Quarantined:", "Claims that are kept as they are:"
 
 
@@ -44,11 +42,6 @@ class Validation:
     )
 
     @property
-    def findings(self) -> tuple[Finding, ...]:
-        """The warnings, and the errors of any rows in quarantine."""
-        return self.verdict.findings
-
-    @property
     def rejected(self) -> pl.DataFrame:
         """The rows in quarantine, with their places in the user's files."""
         return self.verdict.rejected
@@ -62,7 +55,7 @@ class Validation:
 
     def warnings(self, as_of: date) -> list[str]:
         """What the reader of a reserve at this date should know about its data."""
-        counts = plausibility.features(self.ledger, as_of)
+        counts = plausibility.feature_counts(self.ledger, as_of)
         listed = ", ".join(f"{count:,} {name}" for name, count in counts.items() if count)
         return [
             *plausibility.dated_warnings(self.ledger, as_of),

@@ -8,15 +8,15 @@ import polars as pl
 from runoff.data_contracts.grid import DAYS_A_YEAR
 from runoff.data_contracts.layouts import covariates
 from runoff.data_contracts.layouts.extract import Extract
-from runoff.data_contracts.layouts.history import (
-    by_key,
-    claim,
-    claim_day,
-    is_first_of_claim,
-    same_as_previous,
-)
+from runoff.data_contracts.layouts.history import by_key, claim, claim_day, same_as_previous
 from runoff.data_contracts.layouts.records import Records
-from runoff.data_contracts.ledger import CLAIM_SCHEMA, TRANSACTION_SCHEMA, WHOLE_PORTFOLIO
+from runoff.data_contracts.ledger import (
+    CLAIM_SCHEMA,
+    TRANSACTION_SCHEMA,
+    WHOLE_PORTFOLIO,
+    is_first_of_claim,
+    is_last_of_claim,
+)
 from runoff.data_contracts.readers.headers import name_key
 from runoff.data_contracts.settings import LedgerSettings
 
@@ -146,8 +146,7 @@ def canonical_transactions(
     if is_loss_run and "close_date" in claim_rows.columns and "date" in claim_rows.columns:
         # Each evaluation says itself whether the claim has closed; only a later date needs a row.
         events = events.with_columns(pl.col("is_open").fill_null(close.is_null() | (close > day)))
-        is_last = is_first_of_claim.shift(-1, fill_value=True)
-        claim_rows = claim_rows.filter((close > day) & (is_last | (close < day.shift(-1))))
+        claim_rows = claim_rows.filter((close > day) & (is_last_of_claim | (close < day.shift(-1))))
         claim_rows = claim_rows.drop("date")
     if is_loss_run and by_type:
         events = events.with_columns(pl.col("is_open").max().over("key"))

@@ -106,9 +106,8 @@ def _as_numbers(
     stated = pl.DataFrame({"text": column, "age": ages}).drop_nulls()
     first = stated.bottom_k(DECIDING_VALUES, by="age")["text"]
     if amounts.is_missing(first).all():
-        first = stated.filter(~amounts.is_missing(stated["text"])).bottom_k(
-            DECIDING_VALUES, by="age"
-        )["text"]
+        stated = stated.filter(~amounts.is_missing(stated["text"]))
+        first = stated.bottom_k(DECIDING_VALUES, by="age")["text"]
     first = first.filter(~amounts.is_missing(first))
     if first.is_empty() or first.str.contains(r"^0\d").any() or (first == "-").all():
         return None

@@ -50,12 +50,8 @@ class Extract:
     @property
     def records(self) -> dict[str, Records]:
         """Each table that is there, by name."""
-        tables = {
-            "claims": self.claims,
-            "transactions": self.transactions,
-            "policies": self.policies,
-        }
-        return {name: table for name, table in tables.items() if table is not None}
+        tables = zip(_FIELDS_OF, (self.claims, self.transactions, self.policies), strict=True)
+        return {name: table for name, table in tables if table is not None}
 
 
 def read_extract(settings: DataSettings) -> Extract:
@@ -196,13 +192,13 @@ def _check_mapping_is_used(extract: Extract) -> None:
     records = extract.records.values()
     columns = [name for each in records for name in each.tables[0].cells.columns]
     for field, names in extract.settings.ledger.columns:
-        homes = [name for name, own in _FIELDS_OF.items() if field in own]
+        tables = [name for name, held in _FIELDS_OF.items() if field in held]
         is_found = any(table.find(*names) for each in records for table in each.tables)
         if not names or (is_found and any(field in each.names[0] for each in records)):
             continue
         problem = f"no such column was found. {suggest(names[0], columns)}"
         if is_found:
-            problem = f"it is read from the {homes[0]} only. Move the column, or remove the line."
+            problem = f"it is read from the {tables[0]} only. Move the column, or remove the line."
         raise SettingsError(f'[ledger.columns] {field} = "{names[0]}": {problem}')
 
 
@@ -220,7 +216,6 @@ def _inflation(settings: DataSettings) -> Inflation:
         levels = read_numbers(table, level_column, ledger.decimal)
         table.refuse(days.is_null() | ~days.is_first_distinct(), day_column, "a new date")
         table.refuse(levels.fill_null(0) <= 0, level_column, "an index level above zero")
-        if days.is_empty():
-            raise InputError(f"{table.name} has a header but no rows. Add the index's levels.")
+        table.require_rows("Add the index's levels.")
         index = list(zip(days, levels, strict=True))
     return Inflation(tuple(sorted(index)), given.future_rates or (given.future_rate or 0.0,))

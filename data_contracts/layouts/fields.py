@@ -36,7 +36,7 @@ def as_text(cells: pl.Series) -> pl.Series:
 def read_fields(
     table: Table,
     names: Mapping[str, str],
-    half_read: Mapping[str, dates.DateColumn],
+    date_columns: Mapping[str, dates.DateColumn],
     day_first: bool,
     settings: LedgerSettings,
 ) -> pl.DataFrame:
@@ -46,7 +46,7 @@ def read_fields(
     for field, name in names.items():
         cells = table.cells[name]
         if field in DATES:
-            values, unreadable = _dates(field, cells, half_read[name].read(day_first))
+            values, unreadable = _dates(field, cells, date_columns[name].read(day_first))
         elif field in NUMBERS:
             values, unreadable = _numbers(field, table, name, numeric, settings)
         elif field == "status":

@@ -7,10 +7,11 @@ import polars as pl
 
 from runoff.data_contracts import money
 from runoff.data_contracts.layouts import fields
+from runoff.data_contracts.ledger import is_first_of_claim
 from runoff.data_contracts.settings import LedgerSettings
 
 _BALANCES = ("cumulative_paid", "case_reserve", "incurred")
-_MARKS = ("is_repeat", "is_rival", "is_guessed")
+_MARKS = ("is_repeat", "is_conflicting", "is_guessed")
 _DAY_BITS = 17  # Holds every day from 1900 to 2200.
 _FIRST_DAY = (date(1900, 1, 1) - date(1970, 1, 1)).days
 
@@ -18,7 +19,6 @@ _FIRST_DAY = (date(1900, 1, 1) - date(1970, 1, 1)).days
 _STRAY_STEPS = 0.02
 
 claim = pl.col("claim")
-is_first_of_claim = claim.ne_missing(claim.shift())
 
 
 def claim_day(day: str = "date") -> pl.Expr:
@@ -47,14 +47,14 @@ def by_key(rows: pl.DataFrame) -> pl.DataFrame:
 def in_order(rows: pl.DataFrame, by_type: bool) -> pl.DataFrame:
     """Sort by claim, day and order of events, and mark what only one day's rows can show.
 
-    `is_repeat` marks a row that equals an earlier one, `is_rival` each of several rows of one day
-    that differ in a balance, and `is_guessed` those of them whose order nothing in the file gives.
+    `is_repeat` marks a row that equals an earlier one. `is_conflicting` marks rows of one day that
+    differ in a balance, and `is_guessed` those of them whose order nothing in the file gives.
     """
     rows = by_key(rows.rechunk().with_columns(key=claim_day()))
     keys = rows["key"].to_numpy()
     is_same = np.append(keys[1:] == keys[:-1], False)
     shares_day = pl.Series(np.flatnonzero(is_same | np.roll(is_same, 1)), dtype=pl.UInt32)
-    rows = rows.with_columns(is_repeat=False, is_rival=False, is_guessed=False)
+    rows = rows.with_columns(is_repeat=False, is_conflicting=False, is_guessed=False)
     if shares_day.is_empty():
         return rows
     tied = rows[shares_day]
@@ -96,19 +96,16 @@ def _order_days(tied: pl.DataFrame, direction: int, by_type: bool) -> pl.DataFra
     content = present(*fields.PAID, *fields.RESERVES, "payment_type", "is_open", "variant")
     account = [*moment, *(present("payment_type") if by_type else ())]
     differs = [(pl.col(name).min() != pl.col(name).max()) for name in present(*_BALANCES)]
-    tied = tied.with_columns(
-        is_rival=pl.any_horizontal(False, *(each.over(account) for each in differs)).fill_null(
-            False
-        ),
-        place=pl.col("row").cast(pl.Int64) * direction,
-    )
-    order: list[pl.Expr] = [pl.when("is_rival").then("place")]
+    conflicts = pl.any_horizontal(False, *(each.over(account) for each in differs)).fill_null(False)
+    place = pl.col("row").cast(pl.Int64) * direction
+    tied = tied.with_columns(is_conflicting=conflicts, place=place)
+    order: list[pl.Expr] = [pl.when("is_conflicting").then("place")]
     if direction:
         if "is_open" in content:
             last = pl.col("is_open").sort_by("place").drop_nulls().last().over(moment)
             order.append(pl.col("is_open").eq_missing(last))
     else:
-        tied = tied.with_columns(is_guessed="is_rival")
+        tied = tied.with_columns(is_guessed="is_conflicting")
         order += _likely_order(tied.columns, moment)
     tied = tied.sort(*moment, *order, *content, "row")
     return tied.with_columns(is_repeat=~pl.struct(*moment, *content).is_first_distinct())

@@ -6,8 +6,9 @@ from datetime import date
 import polars as pl
 
 from runoff.data_contracts.layouts.extract import Extract
-from runoff.data_contracts.layouts.history import is_first_of_claim, same_as_previous
+from runoff.data_contracts.layouts.history import same_as_previous
 from runoff.data_contracts.layouts.records import Records
+from runoff.data_contracts.ledger import is_last_of_claim
 from runoff.data_contracts.readers.headers import name_key
 
 # The share of a loss run's rows whose claim is listed on the next date too. Less will do where a
@@ -47,7 +48,7 @@ def _lists_claims_again(events: pl.DataFrame, days: pl.Series) -> bool:
     if len(days) < 2 or listed.height < 2 * len(days):
         return False
     number = pl.col("date").replace_strict(days, pl.int_range(len(days), eager=True))
-    again = ~is_first_of_claim.shift(-1, fill_value=True) & (number.shift(-1) == number + 1)
+    again = ~is_last_of_claim & (number.shift(-1) == number + 1)
     share = listed.select(again.filter(pl.col("date") < days[-1]).mean()).item()
     state = ("claim", "cumulative_paid", "case_reserve", "incurred", "is_open")
     is_unchanged = same_as_previous([name for name in state if name in listed.columns])

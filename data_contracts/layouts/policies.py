@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from runoff.data_contracts.errors import InputError, SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.data_contracts.layouts.covariates import as_levels
 from runoff.data_contracts.readers.amounts import read_numbers
 from runoff.data_contracts.readers.headers import name_key
@@ -48,8 +48,7 @@ def read_exposures(
         encoding=ledger.encoding,
         separator=ledger.separator,
     )
-    if table.cells.is_empty():
-        raise InputError(f"{table.name} has a header but no rows. Export it again.")
+    table.require_rows("Export it again.")
     year = _numbers(table, exposure.year, ledger)
     is_year = year.is_between(1900, 2200) & (year == year.round())
     table.refuse(~is_year.fill_null(False), year.name, "a year such as 2019")

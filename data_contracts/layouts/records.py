@@ -37,15 +37,17 @@ class Records:
         """Where these rows are in the user's files, and what they hold there."""
         parts, start = [], 0
         for table, names in zip(self.tables, self.names, strict=True):
-            own = rows.filter(rows.is_between(start, start + table.cells.height, "left")) - start
+            positions = (
+                rows.filter(rows.is_between(start, start + table.cells.height, "left")) - start
+            )
             start += table.cells.height
-            cells = pl.DataFrame([fields.as_text(column) for column in table.cells[own]])
+            cells = pl.DataFrame([fields.as_text(column) for column in table.cells[positions]])
             column = names.get(field or "") or (field if field in cells.columns else None)
             key = names.get("claim_id") or names["policy_id"]
             parts.append(
                 cells.select(
                     file=pl.repeat(table.name, pl.len()),
-                    row=table.lines.gather(own),
+                    row=table.lines.gather(positions),
                     id=pl.col(key),
                     column=pl.repeat(column, pl.len(), dtype=pl.String),
                     value=pl.col(column) if column else pl.repeat(None, pl.len(), dtype=pl.String),
@@ -66,8 +68,8 @@ def match_columns(table: Table, wanted: Sequence[str], settings: LedgerSettings)
     taken = set(mapped.values())
     names = {}
     for field in wanted:
-        own = None if mapped[field] else table.find(field)
-        if name := mapped[field] or (own if own not in taken else None):
+        unmapped = None if mapped[field] else table.find(field)
+        if name := mapped[field] or (unmapped if unmapped not in taken else None):
             names[field] = name
     for group in (fields.PAID, fields.RESERVES):
         present = sorted((each for each in group if each in names), key=lambda f: not mapped[f])
@@ -107,24 +109,24 @@ def read_records(
     """Read these fields from each table. One of each group of `required` must be there."""
     names = [match_columns(table, wanted, settings) for table in tables]
     in_any = [(field,) for field in wanted if any(field in each for each in names)]
-    for table, own in zip(tables, names, strict=True):
+    for table, mapping in zip(tables, names, strict=True):
         for choices in (*required, *in_any):
-            _require(table, own, choices, settings)
-    half_read = [
+            _require(table, mapping, choices, settings)
+    date_columns = [
         {
-            own[each]: dates.DateColumn.of(table.cells[own[each]])
+            mapping[each]: dates.DateColumn.of(table.cells[mapping[each]])
             for each in fields.DATES
-            if each in own
+            if each in mapping
         }
-        for table, own in zip(tables, names, strict=True)
+        for table, mapping in zip(tables, names, strict=True)
     ]
-    spellings = [dates.spelling(*pair) for pair in zip(tables, half_read, strict=True)]
+    spellings = [dates.spelling(*pair) for pair in zip(tables, date_columns, strict=True)]
     kept, parts = [], []
-    for table, own, days, spelling in zip(tables, names, half_read, spellings, strict=True):
+    for table, mapping, days, spelling in zip(tables, names, date_columns, spellings, strict=True):
         day_first = settings.day_first
         if day_first is None:
             day_first = dates.settle_order(spelling, spellings)
-        values = fields.read_fields(table, own, days, day_first, settings)
+        values = fields.read_fields(table, mapping, days, day_first, settings)
         table = _without_bare_total(table, values)
         kept.append(table)
         parts.append(values.head(table.cells.height))
@@ -138,8 +140,8 @@ def read_records(
         notes.append(
             f"Numbers such as {example} were read as Excel's dates, which count from 1900."
         )
-    for table, own, values in zip(kept, names, parts, strict=True):
-        notes += _total_mismatches(table, own, values, settings)
+    for table, mapping, values in zip(kept, names, parts, strict=True):
+        notes += _total_mismatches(table, mapping, values, settings)
     values = pl.concat(parts, how="diagonal").with_row_index("row")
     return Records(tuple(kept), tuple(names), values, _others(kept, names), tuple(notes))
 
@@ -148,8 +150,8 @@ def _others(tables: Sequence[Table], names: Sequence[dict[str, str]]) -> pl.Data
     """The columns that are no field, under the first name that each has in a set of files."""
     spelt: dict[str, str] = {}
     parts = []
-    for table, own in zip(tables, names, strict=True):
-        rest = [column for column in table.cells if column.name not in own.values()]
+    for table, mapping in zip(tables, names, strict=True):
+        rest = [column for column in table.cells if column.name not in mapping.values()]
         if len(tables) == 1:
             return pl.DataFrame(rest)
         part = {
@@ -172,9 +174,7 @@ def _without_bare_total(table: Table, values: pl.DataFrame) -> Table:
     ):
         return table
     note = f"{table.name}: the total row in row {table.lines[-1]} was left out."
-    return replace(
-        table, cells=table.cells.head(-1), lines=table.lines.head(-1), notes=(*table.notes, note)
-    )
+    return table.without(table.lines == table.lines[-1], note)
 
 
 def _total_mismatches(

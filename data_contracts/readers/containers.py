@@ -87,9 +87,8 @@ def _check_sheet_text(name: str, sheet: bytes) -> None:
     if last and columns * int(last[1]) > limits.SHEET_CELLS:
         raise InputError(
             f"{name} has a sheet that reaches to column {letters.decode()} and row "
-            f"{int(last[1]):,}; "
-            f"the limit is {limits.SHEET_CELLS:,} cells. Delete any stray cells, or export it as "
-            "CSV."
+            f"{int(last[1]):,}; the limit is {limits.SHEET_CELLS:,} cells. Delete any stray cells, "
+            "or export it as CSV."
         )
 
 
@@ -167,9 +166,8 @@ def _with_errors(sheet: Any) -> pl.DataFrame:
     for fault in faults.errors if faults else ():
         row, column = fault.offset_position
         kind = re.search(r"Error\((\w+)\)", fault.detail)
-        found.setdefault((column, _CELL_ERRORS.get(kind[1] if kind else "", "#ERROR")), []).append(
-            row
-        )
+        text = _CELL_ERRORS.get(kind[1] if kind else "", "#ERROR")
+        found.setdefault((column, text), []).append(row)
     for (column, text), rows in found.items():
         columns[column] = columns[column].scatter(rows, text)
     return pl.DataFrame(columns)

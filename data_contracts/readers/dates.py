@@ -160,9 +160,9 @@ def _kinds(text: str) -> Iterable[str]:
             yield "short_year"
 
 
-def settle_order(own: Spelling, others: Sequence[Spelling] = ()) -> bool:
+def settle_order(file: Spelling, others: Sequence[Spelling] = ()) -> bool:
     """Whether the day comes first, by the file's own dates or else by those of its set."""
-    for group in ([own], others):
+    for group in ([file], others):
         day = next((each.day_first for each in group if each.day_first), None)
         month = next((each.month_first for each in group if each.month_first), None)
         if day and month:
@@ -170,10 +170,10 @@ def settle_order(own: Spelling, others: Sequence[Spelling] = ()) -> bool:
                 f"The date {day} has the day first, but {month} has the month first. Correct "
                 "the file, or set day_first under [ledger] to list the dates that do not fit."
             )
-        if day or month or not own.open:
+        if day or month or not file.open:
             return not month
     raise InputError(
-        f"The date {own.open} can be read two ways, and no date in the file settles it. "
+        f"The date {file.open} can be read two ways, and no date in the file settles it. "
         "Set day_first = true or day_first = false under [ledger]."
     )
 
@@ -213,9 +213,9 @@ def seconds_of_day(cells: pl.Series) -> pl.Series | None:
 def read_dates(table: Table, column: str, day_first: bool | None = None) -> pl.Series:
     """A column as dates, null where a cell is empty. Any other cell is refused."""
     cells = table.cells[column]
-    half_read = DateColumn.of(cells)
+    partly_read = DateColumn.of(cells)
     if day_first is None:
-        day_first = settle_order(spelling(table, {column: half_read}))
-    days = in_range(half_read.read(day_first))
+        day_first = settle_order(spelling(table, {column: partly_read}))
+    days = in_range(partly_read.read(day_first))
     table.refuse(days.is_null() & ~is_missing(cells), column, "a full date such as 2020-12-31")
     return days.alias(column)

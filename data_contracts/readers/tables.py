@@ -61,7 +61,7 @@ class Table:
         return None
 
     def column(self, name: str) -> str:
-        """The same as `find`, for a column that must exist."""
+        """The column of this name, whatever its case and spacing. It must exist."""
         if found := self.find(name):
             return found
         raise InputError(f'{self.name} has no column "{name}". {suggest(name, self.cells.columns)}')
@@ -79,8 +79,13 @@ class Table:
             )
         if len(rows := is_bad.arg_true()):
             value = self.cells[column][rows[0]]
-            shown = "an empty cell" if value is None else f'"{str(value)[:60]}"'
-            raise InputError(f"{self.place(rows[0], column)}: {shown} is not {wanted}. Correct it.")
+            text = "an empty cell" if value is None else f'"{str(value)[:60]}"'
+            raise InputError(f"{self.place(rows[0], column)}: {text} is not {wanted}. Correct it.")
+
+    def require_rows(self, remedy: str) -> None:
+        """Refuse a table that has only its header."""
+        if self.cells.is_empty():
+            raise InputError(f"{self.name} has a header but no rows. {remedy}")
 
     def without(self, dropped: pl.Series, note: str | None = None) -> "Table":
         """The table less some rows."""
@@ -261,15 +266,10 @@ def _without_footer(table: Table) -> Table:
         if not (is_total or is_remark):
             break
         what = "total row" if is_total else "remark"
+        note = f'{table.name}: the {what} "{cells[0][:60]}" in row {line} was left out.'
         table = replace(
-            table,
-            cells=table.cells.head(-1),
-            lines=table.lines.head(-1),
+            table.without(table.lines == line, note),
             malformed=tuple(each for each in table.malformed if each != line),
-            notes=(
-                *table.notes,
-                f'{table.name}: the {what} "{cells[0][:60]}" in row {line} was left out.',
-            ),
             total=last if is_total and table.total is None else table.total,
         )
     return table

@@ -46,20 +46,12 @@ _NAMES = {
     "status": ("^(claim|clm)?status(code)?$", "status|statut|^openclosed$"),
     "payment_type": ("^(pay(ment)?|trans(action)?|txn|cost)(type|kind|category)$|^headofdamage$",),
 }
-_NUMERIC = ("limit", "exposure", "sequence", "incurred", "reserves", "payments")
-_OWN_NAMES = {"payments": fields.PAID, "reserves": ("case_reserve", "case_reserve_change")}
+AMOUNTS = ("incurred", "reserves", "payments")
+_NUMERIC = ("limit", "exposure", "sequence", *AMOUNTS)
+_STANDARD_NAMES = {"payments": fields.PAID, "reserves": ("case_reserve", "case_reserve_change")}
 _OF_ROLE = {
     "claims": fields.CLAIM_FIELDS,
-    "transactions": (
-        "claim_id",
-        "date",
-        "sequence",
-        "incurred",
-        "reserves",
-        "payments",
-        "status",
-        "payment_type",
-    ),
+    "transactions": ("claim_id", "date", "sequence", *AMOUNTS, "status", "payment_type"),
     "policies": fields.POLICY_FIELDS,
 }
 _SAMPLE_ROWS = 2_000
@@ -82,25 +74,22 @@ def kind_of(cells: pl.Series) -> str:
     sample = sample.filter(~amounts.is_missing(sample))
     if sample.is_empty():
         return "empty"
-    half_read = dates.DateColumn.of(sample)
-    days = half_read.read(True).fill_null(half_read.read(False))
-    is_date = (days.is_not_null() | dates.is_placeholder(sample, days)).sum() >= _MOSTLY * len(
-        sample
-    )
+    column = dates.DateColumn.of(sample)
+    days = column.read(True).fill_null(column.read(False))
+    dated = (days.is_not_null() | dates.is_placeholder(sample, days)).sum()
     numbers = max(amounts.parse_numbers(sample, mark).count() for mark in amounts.MARKS)
-    if numbers >= _MOSTLY * len(sample):
+    if numbers >= (most := _MOSTLY * len(sample)):
         # 20120109 and Excel's 40917 are both; only the column's name can tell.
-        return (
-            "date" if is_date and re.search("dat|dt|^do[lia]$", name_key(cells.name)) else "number"
-        )
-    return "date" if is_date else "text"
+        is_named_date = re.search("dat|dt|^do[lia]$", name_key(cells.name))
+        return "date" if dated >= most and is_named_date else "number"
+    return "date" if dated >= most else "text"
 
 
 def _match(table: Table, kinds: dict[str, str], wanted: Sequence[str]) -> dict[str, str]:
     """A column for each field that seems to have one. Our own names are taken first."""
     names = {}
     for field in wanted:
-        if name := table.find(*_OWN_NAMES.get(field, (field,))):
+        if name := table.find(*_STANDARD_NAMES.get(field, (field,))):
             names[field] = name
     for field in (each for each in _NAMES if each in wanted and each not in names):
         kind = ("date", "empty") if field in fields.DATES else ("number", "text")
@@ -192,8 +181,8 @@ def rises_and_falls(guesses: Sequence[Guess], field: str) -> tuple[int, int]:
         }
         day = pl.lit(number)
         if "date" in names:
-            half_read = dates.DateColumn.of(cells[names["date"]])
-            day = pl.lit(max(half_read.read(True), half_read.read(False), key=pl.Series.count))
+            column = dates.DateColumn.of(cells[names["date"]])
+            day = pl.lit(max(column.read(True), column.read(False), key=pl.Series.count))
         parts.append(pl.DataFrame(part).with_columns(day=day.cast(pl.Int32)))
     rows = pl.concat(parts).filter(pl.col("amount") != 0).sort("claim", "day", maintain_order=True)
     steps = rows.select(pl.col("amount").diff().filter(pl.col("claim") == pl.col("claim").shift()))

@@ -8,7 +8,7 @@ from pathlib import Path
 from textwrap import wrap
 
 from runoff.data_contracts.contract.plausibility import is_named_like_an_outcome
-from runoff.data_contracts.errors import InputError
+from runoff.data_contracts.errors import InputError, printable
 from runoff.data_contracts.layouts import fields
 from runoff.data_contracts.layouts.extract import date_in_name
 from runoff.data_contracts.readers import amounts, dates
@@ -69,19 +69,18 @@ def starter(guesses: Sequence[Guess], folder: Path, encoding: str | None = None)
         *_columns(used),
         *(_amounts(events) if events else ()),
     ]
-    text = "\n".join(each for line in lines for each in _spelt(line)) + "\n"
+    text = "\n".join(each for line in lines for each in _as_lines(line)) + "\n"
     return Starter(text, tuple(line.text for line in lines if isinstance(line, Question)))
 
 
-def _spelt(line: Line) -> list[str]:
+def _as_lines(line: Line) -> list[str]:
     if isinstance(line, str):
         return [line]
     return [*_comment(f"DECIDE: {line.text}"), *(f"# {choice}" for choice in line.choices)]
 
 
 def _comment(text: str) -> list[str]:
-    printable = "".join(each if each.isprintable() else " " for each in text)
-    return [f"# {line}" for line in wrap(printable, 98)]
+    return [f"# {line}" for line in wrap(printable(text), 98)]
 
 
 def _quoted(text: str) -> str:
@@ -134,9 +133,8 @@ def _spelling(guesses: Sequence[Guess]) -> Iterator[Line]:
         spelling = dates.spelling(table, days)
         if spelling.open and bool(spelling.day_first) == bool(spelling.month_first):
             question = f"Does the day come first in {spelling.open}?"
-            asked.setdefault(
-                "day_first", Question(question, ("day_first = true", "day_first = false"))
-            )
+            choices = ("day_first = true", "day_first = false")
+            asked.setdefault("day_first", Question(question, choices))
         numeric = [names[field] for field in (*_AMOUNTS, "limit", "exposure") if field in names]
         for name in numeric:
             try:
@@ -168,15 +166,12 @@ def _covariates(claims: Guess) -> Iterator[Line]:
         kind, levels = kind_of(column), column.drop_nulls().n_unique()
         if is_named_like_an_outcome(column.name):
             left_out.append(f"{column.name} (may give the answer away)")
-        elif kind == "date" or levels < 2 or (kind == "text" and levels > _MOST_LEVELS):
-            reason = (
-                "dates"
-                if kind == "date"
-                else "never varies"
-                if levels < 2
-                else f"{levels:,} levels"
-            )
-            left_out.append(f"{column.name} ({reason})")
+        elif kind == "date":
+            left_out.append(f"{column.name} (dates)")
+        elif levels < 2:
+            left_out.append(f"{column.name} (never varies)")
+        elif kind == "text" and levels > _MOST_LEVELS:
+            left_out.append(f"{column.name} ({levels:,} levels)")
         elif kind == "number" and claims.role == "file" and "payments" not in claims.names:
             left_out.append(f"{column.name} (may be the amount paid)")
         else:
@@ -240,9 +235,9 @@ def _amounts(events: Sequence[Guess]) -> Iterator[Line]:
             f" From one row of a claim to the next it rises {rises:,} times and falls {falls:,} "
             "times; a running total falls only by a recovery."
         )
-    own = _own_name(events, "payments", fields.PAID)
-    if own and not (own == "paid" and rises > 2 and falls <= 0.1 * rises):
-        yield f"{own} = {paid}"
+    standard = _standard_name(events, "payments", fields.PAID)
+    if standard and not (standard == "paid" and rises > 2 and falls <= 0.1 * rises):
+        yield f"{standard} = {paid}"
     else:
         subject = paid if theirs("payments") else "the column of payments (name it)"
         yield Question(
@@ -250,9 +245,9 @@ def _amounts(events: Sequence[Guess]) -> Iterator[Line]:
             (f"paid = {paid}", f"cumulative_paid = {paid}"),
         )
     reserve, incurred = theirs("reserves"), theirs("incurred")
-    if own := _own_name(events, "reserves", fields.RESERVES):
-        yield f"{own} = {reserve}"
-    elif _own_name(events, "incurred", fields.RESERVES):
+    if standard := _standard_name(events, "reserves", fields.RESERVES):
+        yield f"{standard} = {reserve}"
+    elif _standard_name(events, "incurred", fields.RESERVES):
         yield f"incurred = {incurred}"
     elif reserve:
         yield Question(
@@ -266,6 +261,6 @@ def _amounts(events: Sequence[Guess]) -> Iterator[Line]:
         )
 
 
-def _own_name(events: Sequence[Guess], field: str, ours: Sequence[str]) -> str | None:
+def _standard_name(events: Sequence[Guess], field: str, ours: Sequence[str]) -> str | None:
     theirs = {name_key(guess.names.get(field, "")) for guess in events}
     return next((name for name in ours if theirs == {name_key(name)}), None)

@@ -50,8 +50,8 @@ def by_claim(
         if claims is None or claims["reserve_mean"].is_null().all():
             table = table.with_columns(pl.lit(None, pl.Float64).alias(name))
         else:
-            own = claims.select("claim_id", pl.col("reserve_mean").alias(name))
-            table = table.join(own, on="claim_id", how="left", maintain_order="left")
+            reserves = claims.select("claim_id", pl.col("reserve_mean").alias(name))
+            table = table.join(reserves, on="claim_id", how="left", maintain_order="left")
             table = table.with_columns(pl.col(name).fill_null(0))
     table = table.with_columns(
         difference=pl.col("actual") - pl.col("expected"),

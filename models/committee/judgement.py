@@ -42,7 +42,9 @@ def check_overrides(overrides: Sequence[Override], snapshot: Snapshot) -> None:
             )
 
 
-def judge(overrides: Sequence[Override], snapshot: Snapshot, forecast: Forecast) -> pl.DataFrame:
+def apply_overrides(
+    overrides: Sequence[Override], snapshot: Snapshot, forecast: Forecast
+) -> pl.DataFrame:
     """A row per override. Claims go first, so that a segment's figure is final."""
     modelled = reserves(forecast)
     rows = [_of_claim(each, snapshot, forecast) for each in overrides if each.claim is not None]

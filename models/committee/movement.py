@@ -59,9 +59,9 @@ def movement(
     names = sorted({*opening, *closing, *since["segment"].unique()})
     rows = []
     for name in names:
-        own = since.filter(segment=name)
+        claims = since.filter(segment=name)
         paid, paid_new = (
-            cents(np.sum(t["actual"].to_numpy())) for t in (own, own.filter(kind=NEW))
+            cents(np.sum(t["actual"].to_numpy())) for t in (claims, claims.filter(kind=NEW))
         )
         start, *levels = (cents(each.get(name, 0)) for each in (opening, rolled, refitted, closing))
         before, after = (cents(each.get(name, 0)) for each in judgements)
@@ -99,8 +99,8 @@ def new_accident_reserves(
     size = len(groups.accident_years)
     shares = ratio(sums_by(year, weight * is_new, size), sums_by(year, weight, size))
     is_new_claim = snapshot.claims["claim_id"].is_in(since.filter(kind=NEW)["claim_id"].implode())
-    own = forecast.claims["reserve_mean"].to_numpy() * is_new_claim.to_numpy()
-    amounts = sums_by(groups.locate(snapshot.claims)[0], own, len(groups.segments))
+    claim_reserves = forecast.claims["reserve_mean"].to_numpy() * is_new_claim.to_numpy()
+    amounts = sums_by(groups.locate(snapshot.claims)[0], claim_reserves, len(groups.segments))
     amounts += forecast.ibnr.by_year.mean(axis=2) @ shares
     return dict(zip(groups.segments, amounts.tolist(), strict=True))
 

@@ -3,9 +3,9 @@
 from datetime import date
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, model_validator
+from pydantic import AfterValidator, Field, StringConstraints, model_validator
 
-from runoff.data_contracts.sources import Source, as_source
+from runoff.data_contracts.settings import File
 from runoff.data_contracts.strict import Strict
 
 LOWEST_RATE, HIGHEST_RATE, LONGEST_TERM = -0.1, 0.5, 200
@@ -68,7 +68,7 @@ class Committee(Strict):
     """The `[committee]` table. The curve gives annual spot rates by term in years."""
 
     yield_curve: Curve = Field(default_factory=dict)
-    yield_curve_file: Annotated[Source, BeforeValidator(as_source)] | None = None
+    yield_curve_file: File | None = None
     confidence: Level = 0.75
     levels: tuple[Level, ...] = Field((0.75, 0.95, 0.995), min_length=1)
     overrides: tuple[Override, ...] = ()

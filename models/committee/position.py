@@ -10,7 +10,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, ratio
 from runoff.models.catalogue import Recipe
 from runoff.models.committee import risk
-from runoff.models.committee.judgement import effects, judge
+from runoff.models.committee.judgement import apply_overrides, effects
 from runoff.models.committee.movement import cents
 from runoff.models.committee.options import Committee
 from runoff.models.forecast import Forecast
@@ -39,7 +39,7 @@ def position(
     committee: Committee, recipe: Recipe, snapshot: Snapshot, forecast: Forecast
 ) -> Position:
     """Judgement shifts every path alike, and is discounted like the rest of its segment."""
-    judgement = judge(committee.overrides, snapshot, forecast)
+    judgement = apply_overrides(committee.overrides, snapshot, forecast)
     names, modelled = forecast.groups.segments, forecast.total.by_year.sum(axis=1)
     shift = np.array([effects(judgement).get(name, 0.0) for name in names])
     discount = risk.discounts(forecast, committee.yield_curve)
@@ -49,7 +49,7 @@ def position(
     discounted = booked - discount
 
     parts = (modelled.mean(axis=1), shift, discount.mean(axis=1))
-    model, added, taken = (_with_total([cents(value) for value in part]) for part in parts)
+    model, judged, discounts = (_with_total([cents(value) for value in part]) for part in parts)
     whole = discounted.sum(axis=0)
     margins = [
         risk.value_at_risk(paths, committee.confidence) - paths.mean()
@@ -58,12 +58,12 @@ def position(
     margin = np.array([cents(max(each, 0)) for each in margins])
     amounts = {
         "model": model,
-        "judgement": added,
-        "booked": model + added,
-        "discount": -taken,
-        "discounted": model + added - taken,
+        "judgement": judged,
+        "booked": model + judged,
+        "discount": -discounts,
+        "discounted": model + judged - discounts,
         "risk_adjustment": margin,
-        "with_risk_adjustment": model + added - taken + margin,
+        "with_risk_adjustment": model + judged - discounts + margin,
     }
     segments = pl.DataFrame({"segment": [*names, None]} | {k: v / 100 for k, v in amounts.items()})
 

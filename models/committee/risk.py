@@ -78,11 +78,11 @@ class Emergence:
 
 def emergence(recipe: Recipe, snapshot: Snapshot) -> Emergence:
     """The errors of a triangle model's own triangle, or else of the yearly paid one."""
-    if not (is_own := recipe.name in TRIANGLE_MODELS):
+    if not (is_triangle := recipe.name in TRIANGLE_MODELS):
         recipe = Recipe(name="chain-ladder", grid="year")
     triangle = triangle_of(recipe, snapshot, recipe.triangle.value)
     # A first origin of a month or two would set the last factor's error, anew at each close.
-    if triangle.starts_late and len(triangle.origins) > FEWEST_ORIGINS and not is_own:
+    if triangle.starts_late and len(triangle.origins) > FEWEST_ORIGINS and not is_triangle:
         triangle = triangle.only(np.arange(len(triangle.origins)) > 0)
     projection = estimate("chain-ladder", triangle, recipe.triangle).projection
     if projection.one_year is None or projection.errors is None:

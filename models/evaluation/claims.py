@@ -32,19 +32,19 @@ class ClaimScorer:
 
     def summary(self) -> dict[str, float]:
         """Means over the scored claims. Coverage includes both ends of the interval."""
-        own = self.is_scored
-        actual, (q025, q05, q95, q975) = self.actual[own], self.scores.quantiles[own].T
-        if not own.any():
+        scored = self.is_scored
+        actual, (q025, q05, q95, q975) = self.actual[scored], self.scores.quantiles[scored].T
+        if not scored.any():
             return {}
         percentile = self.percentiles()
         return {
-            "claims": float(own.sum()),
-            "crps": float(self.scores.crps[own].mean()),
-            "median_crps": float(np.median(self.scores.crps[own])),
+            "claims": float(scored.sum()),
+            "crps": float(self.scores.crps[scored].mean()),
+            "median_crps": float(np.median(self.scores.crps[scored])),
             "coverage_90": float(((q05 <= actual) & (actual <= q95)).mean()),
             "coverage_95": float(((q025 <= actual) & (actual <= q975)).mean()),
             "randomised_coverage_90": float((np.abs(percentile - 0.5) <= 0.45).mean()),
             "width_90": float((q95 - q05).mean()),
             "width_95": float((q975 - q025).mean()),
-            **point_scores(self.scores.mean[own], actual),
+            **point_scores(self.scores.mean[scored], actual),
         }

@@ -16,16 +16,16 @@ def count_errors(expected: Square, actual: Square, counted: BoolArray) -> dict[s
     if reported == 0:
         return {}
     error = (actual.total - expected.total)[counted]
-    # Each period is forecast from what had been reported by its start, with unchanged factors.
+    # For equation 3.7, each period is forecast from the reports up to its start, by fixed factors.
     ratio = factors(expected.cells)
     ratio = np.where(np.isnan(ratio), factors(expected.total), ratio)
     so_far = actual.cells.cumsum(axis=2) - actual.cells
     rolled = np.where(np.isnan(ratio), expected.cells, so_far * (ratio - 1))
     rolling = (actual.total - rolled.sum(axis=0))[counted]
     errors = {
-        "are_tot": abs(error.sum()),
-        "are_tot_cells": np.abs(error).sum(),
-        "are_cal": np.abs(np.bincount(expected.period[counted], rolling)).sum(),
+        "are_tot": abs(error.sum()),  # Equation 3.6.
+        "are_tot_cells": np.abs(error).sum(),  # As in table 3.3.
+        "are_cal": np.abs(np.bincount(expected.period[counted], rolling)).sum(),  # Equation 3.7.
         "are_cal_cells": np.abs(rolling).sum(),
     }
     return {name: float(each / reported) for name, each in errors.items()}

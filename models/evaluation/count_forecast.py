@@ -25,10 +25,11 @@ MOST_CELLS, MOST_GROUPS = 1_000_000, 50
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """`expected` is the model's square, and `pattern` one with its development factors.
+class CountForecast:
+    """A count model's forecast, set out by accident and development period.
 
-    `weight` is each unreported kind's expected number.
+    `expected` holds its expected reports, and `pattern` a square with its development factors.
+    `weight` is the expected number of claims for each row of `unreported.claims`.
     """
 
     fit: CountFit
@@ -87,7 +88,7 @@ class Outlook:
 
 
 @dataclass(frozen=True)
-class Hindsight:
+class LaterReports:
     """How the forecast fared in the whole periods on file after the valuation date."""
 
     figures: dict[str, float | str]
@@ -106,9 +107,9 @@ def check_grid(snapshot: Snapshot, grid: Grid) -> int:
     return origins
 
 
-def look_ahead(
+def forecast_counts(
     fit: CountFit, recipe: Recipe, snapshot: Snapshot, grid: Grid, simulation: Simulation
-) -> Outlook:
+) -> CountForecast:
     """Draw the unreported claims, and set out their expected numbers on the grid."""
     origins, unreported = check_grid(snapshot, grid), fit.draw(recipe, snapshot, simulation)
     weight = unreported.weight
@@ -125,7 +126,7 @@ def look_ahead(
     # Wide enough for every claim on file, whether or not the model learned from it.
     seen = Square.of_claims(snapshot.as_of, grid, snapshot.claims).total.shape
     shape = origins, max(seen[1], pattern.total.shape[1])
-    return Outlook(
+    return CountForecast(
         fit, snapshot, square.resized(*shape), pattern.resized(*shape), unreported, weight
     )
 
@@ -134,9 +135,9 @@ def _within_group(unreported: Unreported) -> FloatArray:
     return unreported.weight / sums_by(unreported.group, unreported.weight)[unreported.group]
 
 
-def look_back(outlook: Outlook, ledger: Ledger, seed: int) -> Hindsight | None:
+def score_later_reports(forecast: CountForecast, ledger: Ledger, seed: int) -> LaterReports | None:
     """Score the forecast, if the ledger runs at least a period past its date."""
-    as_of, grid, fit = outlook.snapshot.as_of, outlook.expected.grid, outlook.fit
+    as_of, grid, fit = forecast.snapshot.as_of, forecast.expected.grid, forecast.fit
     periods = int(grid.period_of(as_of, np.array([ledger.last_date], dtype="M8[D]") + 1)[0]) - 1
     if periods < 1:
         return None
@@ -144,13 +145,13 @@ def look_back(outlook: Outlook, ledger: Ledger, seed: int) -> Hindsight | None:
     happened = later.claims.filter(pl.col("accident_date") <= as_of)
     # Claims that came later, or from longer ago, than any the model expected count against it.
     shape = np.maximum(
-        Square.of_claims(as_of, grid, happened).total.shape, outlook.expected.total.shape
+        Square.of_claims(as_of, grid, happened).total.shape, forecast.expected.total.shape
     )
-    expected = outlook.expected.resized(*shape)
-    actual = replace(outlook, expected=expected).observed(later)
+    expected = forecast.expected.resized(*shape)
+    actual = replace(forecast, expected=expected).observed(later)
     counted = expected.is_future & (expected.period <= periods)
 
-    unreported, new = outlook.unreported, happened.filter(pl.col("report_date") > as_of)
+    unreported, new = forecast.unreported, happened.filter(pl.col("report_date") > as_of)
     in_time = (
         _within_group(unreported) * (unreported.claims["report_date"] <= later.as_of).to_numpy()
     )
@@ -176,4 +177,4 @@ def look_back(outlook: Outlook, ledger: Ledger, seed: int) -> Hindsight | None:
         actual.total,
         counted,
     )
-    return Hindsight(figures, exhibit)
+    return LaterReports(figures, exhibit)

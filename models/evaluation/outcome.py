@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from runoff.data_contracts.grid import Grid
-from runoff.data_contracts.ledger import Ledger, status_changes
+from runoff.data_contracts.ledger import Ledger, is_last_of_claim, status_changes
 from runoff.models.arrays import BoolArray, FloatArray, sums_by
 
 Part = Literal["total", "rbns", "ibnr"]
@@ -31,7 +31,7 @@ class Outcome:
         end, count = until or ledger.last_date, int(ledger.claims["claim"][-1]) + 1
         versions = ledger.claims.select("claim", "known_from", "accident_date")
         versions = versions.filter(pl.col("known_from") <= end)
-        latest = versions.filter(pl.col("claim").ne_missing(pl.col("claim").shift(-1)))
+        latest = versions.filter(is_last_of_claim)
 
         def among(claims: pl.DataFrame) -> BoolArray:
             return np.bincount(claims["claim"].to_numpy(), minlength=count) > 0
@@ -40,12 +40,11 @@ class Outcome:
         is_late = among(latest.filter(pl.col("accident_date") <= as_of)) & ~was_reported
         to_end = ledger.transactions.select("claim", "date", "paid", "is_open")
         to_end = to_end.filter(pl.col("date") <= end)
-        last = status_changes(to_end).filter(pl.col("claim").ne_missing(pl.col("claim").shift(-1)))
+        last = status_changes(to_end).filter(is_last_of_claim)
         rows = to_end.filter(pl.col("date") > as_of, pl.col("paid") != 0)
         paid = sums_by(rows["claim"].to_numpy(), rows["paid"].to_numpy(), count)
-        return cls(
-            as_of, was_reported, is_late, paid, ~among(last.filter(~pl.col("is_open"))), rows
-        )
+        is_open = ~among(last.filter(~pl.col("is_open")))
+        return cls(as_of, was_reported, is_late, paid, is_open, rows)
 
     def split(self, by_claim: FloatArray | BoolArray) -> dict[Part, float]:
         """A quantity summed over the claims that were reported, those that were not, and both."""

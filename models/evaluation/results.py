@@ -36,6 +36,11 @@ class Results:
         return [name for name in self.trials[0][0] if name != "model"]
 
     @property
+    def is_backtest(self) -> bool:
+        """Whether the cases are valuation dates, not generated portfolios."""
+        return self.case == ["as_of"]
+
+    @property
     def models(self) -> list[str]:
         """The models, in the order in which they were asked for."""
         return list(dict.fromkeys(labels["model"] for labels, _ in self.trials))
@@ -48,12 +53,14 @@ class Results:
     @cached_property
     def comparisons(self) -> pl.DataFrame:
         """A row per trial, quantity and part. The error is in percent of the outcome."""
-        own = [(k, each) for k, (_, trial) in enumerate(self.trials) for each in trial.comparisons]
+        scored = [
+            (k, each) for k, (_, trial) in enumerate(self.trials) for each in trial.comparisons
+        ]
         schema = {"quantity": pl.String, "part": pl.String} | dict.fromkeys(NUMBERS, pl.Float64)
-        table = pl.DataFrame([each.model_dump() for _, each in own], schema)
+        table = pl.DataFrame([each.model_dump() for _, each in scored], schema)
         actual = pl.col("actual")
         error = pl.when(actual != 0).then(100 * (pl.col("predicted") - actual) / actual.abs())
-        rows = pl.Series([k for k, _ in own], dtype=pl.UInt32)
+        rows = pl.Series([k for k, _ in scored], dtype=pl.UInt32)
         return self.labels[rows].hstack(table.with_columns(percentage_error=error))
 
     @cached_property
@@ -77,7 +84,7 @@ class Results:
 
     @cached_property
     def ranking(self) -> pl.DataFrame:
-        """Models by mean CRPS, best first, on the cases where each that ever ran has a result.
+        """Models by mean CRPS, best first, on the cases that every working model scored.
 
         Where cases differ in size, each is scaled by its outcome, or the largest would decide.
         """

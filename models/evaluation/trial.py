@@ -14,7 +14,7 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray
 from runoff.models.catalogue import Recipe
-from runoff.models.evaluation import count_ladders
+from runoff.models.evaluation import count_chain_ladder
 from runoff.models.evaluation.claims import ClaimScorer
 from runoff.models.evaluation.outcome import Outcome, Part
 from runoff.models.forecast import Forecast, Simulation
@@ -76,9 +76,8 @@ def score_model(
     recipe = model.recipe
     comparisons = list(_comparisons(recipe, forecast, outcome, simulation.until))
     if recipe.name == "chain-ladder":
-        comparisons += _count_ladders(
-            Grid.parse(str(recipe.grid)), snapshot, outcome, simulation.until
-        )
+        grid = Grid.parse(str(recipe.grid))
+        comparisons += _chain_ladder_counts(grid, snapshot, outcome, simulation.until)
     if forecast.claims is None:
         return Trial(comparisons=tuple(comparisons))
     return Trial(
@@ -98,10 +97,9 @@ def _comparisons(
         yield compare("amount", "rbns", forecast.total.reserve, paid["rbns"])
         return
     still_open = outcome.split(outcome.is_open)
-    counted = forecast.total.payments is not None and recipe.grid
-    payments = (
-        outcome.split(outcome.payment_counts(Grid.parse(str(recipe.grid)))) if counted else {}
-    )
+    payments = {}
+    if forecast.total.payments is not None and recipe.grid:
+        payments = outcome.split(outcome.payment_counts(Grid.parse(str(recipe.grid))))
     parts = {"total": forecast.total, "rbns": forecast.rbns, "ibnr": forecast.ibnr}
     for part in paid:
         if (paths := parts[part]) is None:
@@ -130,21 +128,21 @@ def compare(quantity: Quantity, part: Part, sample: FloatArray, actual: float) -
     )
 
 
-def _count_ladders(
+def _chain_ladder_counts(
     grid: Grid, snapshot: Snapshot, outcome: Outcome, until: date | None
 ) -> Iterator[Comparison]:
-    late = count_ladders.newly_reported(snapshot, grid, until)
+    late = count_chain_ladder.newly_reported(snapshot, grid, until)
     yield Comparison(quantity="claims", part="ibnr", predicted=late, actual=outcome.is_late.sum())
     yield Comparison(
         quantity="payments",
         part="rbns",
-        predicted=count_ladders.payments(snapshot, grid, until),
+        predicted=count_chain_ladder.payments(snapshot, grid, until),
         actual=outcome.split(outcome.payment_counts(grid))["rbns"],
     )
     if until is not None:
         yield Comparison(
             quantity="open_claims",
             part="rbns",
-            predicted=count_ladders.open_claims(snapshot, grid, until),
+            predicted=count_chain_ladder.open_claims(snapshot, grid, until),
             actual=outcome.split(outcome.is_open)["rbns"],
         )

@@ -45,7 +45,9 @@ def windows(first: date, last: date, every: str, horizon: str) -> tuple[Window, 
     return tuple(Window(day, end) for day in dates)
 
 
-def on_file(wanted: tuple[Window, ...], ledger: Ledger) -> tuple[tuple[Window, ...], list[str]]:
+def scorable_windows(
+    wanted: tuple[Window, ...], ledger: Ledger
+) -> tuple[tuple[Window, ...], list[str]]:
     """The windows whose whole future the ledger records, and a warning about the others."""
     end = ledger.last_date
     if wanted[0].until is None and (still_open := ledger.as_of(end).claims["is_open"].sum()):

@@ -27,24 +27,24 @@ class _Job:
 
 
 @dataclass(frozen=True)
-class Entrant:
-    """A recipe with its blanks filled, and the failures of the dates before that could be done."""
+class PreparedRecipe:
+    """A recipe with its covariates and tuning chosen, and the earlier dates where that failed."""
 
     recipe: Recipe
     failures: Mapping[Window, Trial]
 
 
 @task("Choose the covariates and tuning of {label}")
-def enter(
+def prepare_recipe(
     label: str, recipe: Recipe, ledger: Ledger, data_hash: str, windows: Sequence[Window]
-) -> Entrant:
+) -> PreparedRecipe:
     """Make the recipe's choices once, at the first date that allows it."""
     recipe = recipe.model_copy(update={"diagnostics": False})
     failures: dict[Window, Trial] = {}
     for window in windows:
         checkpoint = Checkpoint.of("recipe", data_hash, recipe, window.as_of)
         if kept := checkpoint.load(Recipe):
-            return Entrant(kept, failures)
+            return PreparedRecipe(kept, failures)
         try:
             filled = model.plan(recipe, ledger.as_of(window.as_of)).recipe
         except SettingsError:
@@ -54,15 +54,15 @@ def enter(
         else:
             checkpoint.save(filled)
             # In its stored form, so that a resumed run finds this run's trials under the same hash.
-            return Entrant(Recipe.model_validate_json(filled.model_dump_json()), failures)
-    return Entrant(recipe, failures)
+            return PreparedRecipe(Recipe.model_validate_json(filled.model_dump_json()), failures)
+    return PreparedRecipe(recipe, failures)
 
 
 def score_dates(
     ledger: Ledger,
     data_hash: str,
     windows: Sequence[Window],
-    entrants: Mapping[str, Entrant],
+    prepared: Mapping[str, PreparedRecipe],
     simulation: Simulation,
     workers: int | None,
 ) -> tuple[Results, int]:
@@ -78,13 +78,13 @@ def score_dates(
     jobs, reused = [], 0
     for window in windows:
         missing = {}
-        for label, entrant in entrants.items():
-            if window in entrant.failures:
-                trials[window, label] = entrant.failures[window]
-            elif kept := checkpoint(window, entrant.recipe).load(Trial):
+        for label, each in prepared.items():
+            if window in each.failures:
+                trials[window, label] = each.failures[window]
+            elif kept := checkpoint(window, each.recipe).load(Trial):
                 trials[window, label], reused = kept, reused + 1
             else:
-                missing[label] = entrant.recipe
+                missing[label] = each.recipe
         if missing:
             jobs.append(_Job(window, missing, replace(simulation, until=window.until)))
     if len(jobs) > 1 and workers != 1:
@@ -101,7 +101,7 @@ def score_dates(
     labelled = [
         ({"as_of": window.as_of, "model": label}, trials[window, label])
         for window in windows
-        for label in entrants
+        for label in prepared
     ]
     return Results(labelled), reused
 

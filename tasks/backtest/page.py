@@ -1,6 +1,5 @@
 """`report.html` of a back-test or a study."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,8 +24,8 @@ MOST_BANDS = 3
 
 
 def page(results: Results, summary: Mapping[str, Any], reconciliation: Any) -> str:
-    """The whole page."""
-    by_date, scored = results.case == ["as_of"], not results.comparisons.is_empty()
+    """The HTML of the report."""
+    by_date, scored = results.is_backtest, not results.comparisons.is_empty()
     by_scenario = pl.DataFrame()
     if not by_date and scored:
         main_part = results.main["part"].drop_nulls()[0]
@@ -53,7 +52,7 @@ def page(results: Results, summary: Mapping[str, Any], reconciliation: Any) -> s
     )
 
 
-def _looks(results: Results) -> dict[str, dict[str, Any]]:
+def _styles(results: Results) -> dict[str, dict[str, Any]]:
     """Each model's colour, dashes and name, the same in every chart."""
     size = len(charts.PALETTE)
     return {
@@ -81,16 +80,16 @@ def errors_over_time(results: Results) -> str:
     """The forecasts beside the outcome, and their errors."""
     canvas, (amounts, errors) = charts.figure(2, 1, height=5.4, sharex=True)
     dots = {"marker": "o", "markersize": 3} if results.main["as_of"].n_unique() <= 40 else {}
-    for model, look in _looks(results).items():
-        own = results.main.filter(model=model)
-        days = own["as_of"].to_numpy()
-        amounts.plot(days, own["predicted"].to_numpy(), **look, **dots)
-        errors.plot(days, own["percentage_error"].to_numpy(), **look, **dots)
+    for model, style in _styles(results).items():
+        scored = results.main.filter(model=model)
+        days = scored["as_of"].to_numpy()
+        amounts.plot(days, scored["predicted"].to_numpy(), **style, **dots)
+        errors.plot(days, scored["percentage_error"].to_numpy(), **style, **dots)
         if len(results.models) <= MOST_BANDS:
-            low, high = own["q05"].to_numpy(), own["q95"].to_numpy()
-            amounts.fill_between(days, low, high, color=look["color"], alpha=0.13, linewidth=0)
-    for _, own in results.main.filter(status="ok").group_by("part", maintain_order=True):
-        actual = own.unique("as_of").sort("as_of")
+            low, high = scored["q05"].to_numpy(), scored["q95"].to_numpy()
+            amounts.fill_between(days, low, high, color=style["color"], alpha=0.13, linewidth=0)
+    for _, scored in results.main.filter(status="ok").group_by("part", maintain_order=True):
+        actual = scored.unique("as_of").sort("as_of")
         amounts.plot(actual["as_of"], actual["actual"], color="black", label="Actual", **dots)
     amounts.yaxis.set_major_formatter(charts.short_amounts())
     amounts.set_ylabel("Paid within the horizon")
@@ -101,21 +100,20 @@ def errors_over_time(results: Results) -> str:
 
 
 def _parts_over_time(results: Results) -> str | None:
-    shown = [("amount", "rbns"), ("amount", "ibnr"), ("claims", "ibnr")]
-    shown += [("open_claims", "rbns"), ("payments", "rbns"), ("payments", "ibnr")]
-    tables = {key: results.comparisons.filter(quantity=key[0], part=key[1]) for key in shown}
+    quantities = [("amount", "rbns"), ("amount", "ibnr"), ("claims", "ibnr")]
+    quantities += [("open_claims", "rbns"), ("payments", "rbns"), ("payments", "ibnr")]
+    tables = {key: results.comparisons.filter(quantity=key[0], part=key[1]) for key in quantities}
     tables = {key: rows for key, rows in tables.items() if rows["percentage_error"].count()}
     if not tables:
         return None
-    rows = math.ceil(len(tables) / 3)
-    canvas, _ = charts.figure(rows, 3, height=2.2 * rows + 0.4)
-    for axes in canvas.axes[len(tables) :]:
-        axes.set_visible(False)
+    canvas = charts.panels(len(tables), 3, row_height=2.2)
     for axes, ((quantity, part), table) in zip(canvas.axes, tables.items(), strict=False):
-        for model, look in _looks(results).items():
-            if (own := table.filter(model=model)).height:
-                marker = "." if own.height <= 40 else None
-                axes.plot(own["as_of"], own["percentage_error"].to_numpy(), marker=marker, **look)
+        for model, style in _styles(results).items():
+            if (scored := table.filter(model=model)).height:
+                marker = "." if scored.height <= 40 else None
+                axes.plot(
+                    scored["as_of"], scored["percentage_error"].to_numpy(), marker=marker, **style
+                )
         axes.axhline(0, color="black", linewidth=0.7)
         axes.set_title(f"{QUANTITIES[quantity]}, {PARTS[part]}: error, %", fontsize=9)
         charts.short_dates(axes, most=5)
@@ -125,15 +123,15 @@ def _parts_over_time(results: Results) -> str | None:
 def calibration_figure(results: Results) -> Figure:
     """P-P plots of the outcomes' percentiles, for totals and for claims."""
     canvas, (totals, claims) = charts.figure(1, 2, height=3.8)
-    for model, look in _looks(results).items():
+    for model, style in _styles(results).items():
         percentiles = np.sort(
             results.main.filter(model=model)["percentile"].drop_nulls().to_numpy()
         )
         if len(percentiles):
             shares = np.arange(len(percentiles) + 1) / len(percentiles)
-            totals.step([0, *percentiles, 1], [*shares, 1], where="post", **look)
+            totals.step([0, *percentiles, 1], [*shares, 1], where="post", **style)
         if (below := results.claim_percentiles(model)) is not None:
-            claims.plot(np.linspace(0, 1, len(below)), below, **look)
+            claims.plot(np.linspace(0, 1, len(below)), below, **style)
     claims.set_visible(bool(claims.lines))
     for axes, title in ((totals, "Totals"), (claims, "Open claims")):
         axes.plot([0, 1], [0, 1], color="black", linewidth=0.7)
@@ -144,33 +142,29 @@ def calibration_figure(results: Results) -> Figure:
 
 def _box_plots(results: Results) -> str:
     """Figure 19 of Crevecoeur, Robben and Antonio (2022), for any models and scenarios."""
-    table, looks = results.comparisons.drop_nulls("percentage_error"), _looks(results)
+    table, styles = results.comparisons.drop_nulls("percentage_error"), _styles(results)
     main_part = results.main["part"].drop_nulls()[0]
-    shown = [("open_claims", "rbns"), ("payments", "rbns"), ("amount", main_part)]
+    quantities = [("open_claims", "rbns"), ("payments", "rbns"), ("amount", main_part)]
     scenarios = results.labels["scenario"].unique(maintain_order=True)
-    columns = min(len(scenarios), 2)
-    rows = math.ceil(len(scenarios) / columns)
-    canvas, _ = charts.figure(rows, columns, height=2.8 * rows + 0.4)
-    for axes in canvas.axes[len(scenarios) :]:
-        axes.set_visible(False)
-    width = 0.8 / len(looks)
+    canvas = charts.panels(len(scenarios), min(len(scenarios), 2), row_height=2.8)
+    width = 0.8 / len(styles)
     for axes, scenario in zip(canvas.axes, scenarios, strict=False):
-        for place, (quantity, part) in enumerate(shown):
-            for k, (model, look) in enumerate(looks.items()):
-                own = table.filter(scenario=scenario, quantity=quantity, part=part, model=model)
-                if own.height:
+        for place, (quantity, part) in enumerate(quantities):
+            for k, (model, style) in enumerate(styles.items()):
+                scored = table.filter(scenario=scenario, quantity=quantity, part=part, model=model)
+                if scored.height:
                     axes.boxplot(
-                        own["percentage_error"].to_numpy(),
+                        scored["percentage_error"].to_numpy(),
                         positions=[place - 0.4 + (k + 0.5) * width],
                         widths=0.8 * width,
                         patch_artist=True,
-                        label=look["label"],
-                        boxprops={"facecolor": look["color"], "linewidth": 0.6},
+                        label=style["label"],
+                        boxprops={"facecolor": style["color"], "linewidth": 0.6},
                         medianprops={"color": "black"},
                         flierprops={"markersize": 3},
                     )
         axes.axhline(0, color="black", linewidth=0.7)
-        axes.set_xticks(range(3), [f"{QUANTITIES[q]}\n{PARTS[part]}" for q, part in shown])
+        axes.set_xticks(range(3), [f"{QUANTITIES[q]}\n{PARTS[part]}" for q, part in quantities])
         axes.set(xlim=(-0.5, 2.5), ylabel="Error, %")
         axes.set_title(scenario, fontsize=10)
     return charts.embed(_with_legend(canvas))

@@ -1,7 +1,6 @@
 """Writing the folder of a back-test or a study, and recording it in MLflow."""
 
 import json
-import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, time
@@ -11,9 +10,9 @@ from typing import Any
 import polars as pl
 
 from runoff.models.evaluation.results import NUMBERS, Results
-from runoff.tasks.backtest import page as evaluation_page
+from runoff.tasks.backtest.page import page
 from runoff.tasks.platform import tracking
-from runoff.tasks.platform.files import csv_text, whole_folder, write_texts
+from runoff.tasks.platform.files import csv_text
 from runoff.tasks.platform.orchestration import task
 from runoff.tasks.platform.version import code_version
 from runoff.tasks.validation import QUALITY_FILES
@@ -35,11 +34,6 @@ class Evaluation:
     recipes: Mapping[str, Any] | None = None
     reconciliation: Any = None
 
-    @property
-    def is_backtest(self) -> bool:
-        """Whether the cases are dates, not portfolios."""
-        return self.results.case == ["as_of"]
-
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
         return {
@@ -54,27 +48,25 @@ class Evaluation:
 
 
 @task("Write the report")
-def publish(evaluation: Evaluation, out: Path | None, further: Mapping[str, str]) -> None:
+def publish(evaluation: Evaluation, out: Path | None, other_files: Mapping[str, str]) -> None:
     """Write the folder. It takes its place only once MLflow holds its copy."""
     if out is None and not tracking.run_id():
         return
-    results, names = evaluation.results, BACKTEST_FILES if evaluation.is_backtest else STUDY_FILES
-    summary = evaluation.summary()
+    results, summary = evaluation.results, evaluation.summary()
+    names = BACKTEST_FILES if results.is_backtest else STUDY_FILES
     texts = {
         names[0]: csv_text(results.main),
         "scores.csv": csv_text(results.comparisons),
         "claim_scores.csv": csv_text(results.claim_scores),
         "ranking.csv": csv_text(results.ranking),
         "summary.json": json.dumps(summary, indent=2, default=str),
-        "report.html": evaluation_page.page(results, summary, evaluation.reconciliation),
+        "report.html": page(results, summary, evaluation.reconciliation),
     }
-    with tempfile.TemporaryDirectory() if out is None else whole_folder(out, names) as draft:
-        write_texts(Path(draft), {**texts, **further})
+    with tracking.publishing(out, names, {**texts, **other_files}):
         if tracking.run_id():
             tracking.log_parameters({**evaluation.facts, "code_version": code_version()})
             for row in results.ranking.iter_rows(named=True):
                 _log_model(evaluation, row.pop("model"), row)
-            tracking.log_folder(Path(draft))
 
 
 def _log_model(evaluation: Evaluation, model: str, means: Mapping[str, float | None]) -> None:
@@ -90,13 +82,11 @@ def _log_model(evaluation: Evaluation, model: str, means: Mapping[str, float | N
             for name in ("percentage_error", "percentile", "crps")
         }
     for row in results.claim_scores.filter(pl.col("model") == model).iter_rows(named=True):
-        own = {f"claim.{k}": v for k, v in row.items() if k not in results.labels.columns}
-        points[tuple(map(row.get, results.case))] |= own
+        scores = {f"claim.{k}": v for k, v in row.items() if k not in results.labels.columns}
+        points[tuple(map(row.get, results.case))] |= scores
 
     def when(case: tuple[Any, ...]) -> float:
-        day = (
-            datetime.combine(case[0], time(), UTC) if evaluation.is_backtest else datetime.now(UTC)
-        )
+        day = datetime.combine(case[0], time(), UTC) if results.is_backtest else datetime.now(UTC)
         return day.timestamp()
 
     with tracking.child_run(model):

@@ -24,7 +24,7 @@ OPEN_CLAIMS_AFTER = Grid.parse("2 years")
 
 
 @dataclass(frozen=True)
-class Design:
+class StudyDesign:
     """What a study runs. With `reported_only`, triangles are built by report period."""
 
     scenarios: tuple[str, ...]
@@ -44,7 +44,7 @@ class _Job:
     models: Sequence[str]
 
 
-def score_portfolios(design: Design, workers: int | None) -> tuple[Results, int]:
+def score_portfolios(design: StudyDesign, workers: int | None) -> tuple[Results, int]:
     """Every model's trial on every portfolio, and how many an earlier run had finished."""
 
     def checkpoint(scenario: str, seed: int, name: str) -> Checkpoint:
@@ -72,7 +72,7 @@ def score_portfolios(design: Design, workers: int | None) -> tuple[Results, int]
     return Results([(dict(zip(names, key, strict=True)), trials[key]) for key in keys]), reused
 
 
-def _score(design: Design, job: _Job) -> dict[str, Trial]:
+def _score(design: StudyDesign, job: _Job) -> dict[str, Trial]:
     portfolio = generate(job.scenario, design.claims, job.seed)
     settings = settings_from(portfolio.settings)
     ledger = validate(extract_from_frames(settings, **portfolio.tables)).ledger

@@ -22,7 +22,7 @@ PACK_FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Development:
+class AnalysisOfChange:
     """What happened since the last close. Tables by segment end with a row for the whole."""
 
     since: date
@@ -34,20 +34,20 @@ class Development:
 
 @dataclass(frozen=True)
 class Analysis:
-    """The committee's figures. A first close has no `development`."""
+    """The committee's figures. A first close has no `change`."""
 
     position: Position
-    development: Development | None
+    change: AnalysisOfChange | None
 
     def figures(self) -> dict[str, Any]:
         """Every number that follows from the record."""
-        own, since = self.position, self.development
+        booked, since = self.position, self.change
         return {
-            "reserve": own.total,
-            "segments": own.segments[:-1].to_dicts(),
-            "risk": own.measures.to_dicts(),
-            "one_year": own.one_year,
-            "overrides": own.judgement.to_dicts(),
+            "reserve": booked.total,
+            "segments": booked.segments[:-1].to_dicts(),
+            "risk": booked.measures.to_dicts(),
+            "one_year": booked.one_year,
+            "overrides": booked.judgement.to_dicts(),
             "movement": since and _split(since.movement),
             "actual_vs_expected": since and _split(since.by_segment),
         }
@@ -102,10 +102,10 @@ def analyse(
     threads: int | None = None,
 ) -> Analysis:
     """Apply the judgement, discount, measure the risk, and explain the change."""
-    own = book_reserve(basis, snapshot, forecast)
+    booked = book_reserve(basis, snapshot, forecast)
     if previous is None:
-        return Analysis(own, None)
-    return Analysis(own, explain(previous, basis, snapshot, forecast, own, threads))
+        return Analysis(booked, None)
+    return Analysis(booked, explain(previous, basis, snapshot, forecast, booked, threads))
 
 
 @task("Apply judgement, discount and measure risk")
@@ -120,9 +120,9 @@ def explain(
     basis: Basis,
     snapshot: Snapshot,
     forecast: Forecast,
-    own: Position,
+    booked: Position,
     threads: int | None,
-) -> Development:
+) -> AnalysisOfChange:
     """Change one thing at a time: the data, then the fit, then the model and its assumptions."""
     then, model, old = previous.snapshot(), previous.model(), previous.record.basis
     simulation = replace(old.simulation(threads), treaty=None)
@@ -152,11 +152,14 @@ def explain(
         new_reserves=movement.new_accident_reserves(since, months, now, rolled),
         refitted=movement.reserves(refitted),
         closing=movement.reserves(forecast),
-        judgements=({row["segment"]: row["judgement"] for row in opening}, effects(own.judgement)),
+        judgements=(
+            {row["segment"]: row["judgement"] for row in opening},
+            effects(booked.judgement),
+        ),
     )
     by_claim = experience.by_claim(since, expected, previous.table("reserves"), rolled.claims)
     by_segment = experience.by_segment(since, expected)
-    return Development(then.as_of, steps, by_segment, by_claim, tuple(notes))
+    return AnalysisOfChange(then.as_of, steps, by_segment, by_claim, tuple(notes))
 
 
 def _model_of(basis: Basis, snapshot: Snapshot) -> tuple[object, ...]:

@@ -37,22 +37,22 @@ class Book:
 
     def check_delivered(self) -> None:
         """Tell a file that is late, and may yet come, from one that is wrong."""
-        own = self.settings.ledger
-        for source in (*own.file, *own.claims, *own.transactions, *own.policies):
+        ledger = self.settings.ledger
+        for source in (*ledger.file, *ledger.claims, *ledger.transactions, *ledger.policies):
             if "*" not in str(source.path):
                 _check_arrived(source.path)
 
     def committee(self, as_of: date) -> Committee:
         """The committee's settings on this day: the curve read, and the overrides in force."""
-        own = self.settings.committee
-        curve = own.yield_curve
-        if source := own.yield_curve_file:
+        committee = self.settings.committee
+        curve = committee.yield_curve
+        if source := committee.yield_curve_file:
             path = source.path.with_name(source.path.name.replace("{as_of}", str(as_of)))
             _check_arrived(path)
             curve = _read_curve(source.model_copy(update={"path": path}), self.settings)
-        overrides = tuple(each for each in own.overrides if each.applies_on(as_of))
+        overrides = tuple(each for each in committee.overrides if each.applies_on(as_of))
         changes = {"yield_curve": curve, "yield_curve_file": None, "overrides": overrides}
-        return own.model_copy(update=changes)
+        return committee.model_copy(update=changes)
 
 
 def open_book(path: Path, out: Path | None = None, model: str | None = None) -> Book:
@@ -89,6 +89,5 @@ def _read_curve(source: Source, settings: Settings) -> dict[float, float]:
     is_term = terms.is_between(0, LONGEST_TERM, "right").fill_null(False)
     table.refuse(~is_term | ~terms.is_first_distinct(), term_column, "a new term above zero")
     table.refuse(~rates.is_between(LOWEST_RATE, HIGHEST_RATE).fill_null(False), rate_column, A_RATE)
-    if terms.is_empty():
-        raise InputError(f"{table.name} has a header but no rows. Add the curve's rates.")
+    table.require_rows("Add the curve's rates.")
     return dict(zip(terms, rates, strict=True))

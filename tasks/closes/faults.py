@@ -21,7 +21,7 @@ WEBHOOK_FORMAT = 1
 WEBHOOK_SECONDS = 20
 
 
-def is_passing(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Whether the cause is a file, a network or a server that may be back in a while."""
     cause: BaseException | None = error
     while cause is not None:
@@ -43,15 +43,15 @@ def _is_temporary(status: int) -> bool:
 
 
 def with_retries(book: Book, attempt: Callable[[], Result]) -> Result:
-    """Try again after a passing fault, waiting twice as long each time."""
-    own = book.settings.monthly
-    for number in range(own.retries):
+    """Try again after a transient fault, waiting twice as long each time."""
+    monthly = book.settings.monthly
+    for number in range(monthly.retries):
         try:
             return attempt()
         except Exception as error:
-            if not is_passing(error):
+            if not is_transient(error):
                 raise
-            wait = own.retry_seconds * 2**number
+            wait = monthly.retry_seconds * 2**number
             say(f"Attempt {number + 1} failed; the next is in {wait:g} s. {error}")
         time.sleep(wait)
     return attempt()
@@ -72,7 +72,7 @@ def _kind(error: Exception) -> str:
     kinds |= {NotArrivedError: "extract"}
     named = (name for kind, name in kinds.items() if isinstance(error, kind))
     usual = "input" if isinstance(error, InputError) else "error"
-    return next(named, "unavailable" if is_passing(error) else usual)
+    return next(named, "unavailable" if is_transient(error) else usual)
 
 
 def call_webhook(book: Book | None, as_of: date | None, kind: str) -> None:

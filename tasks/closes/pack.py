@@ -26,8 +26,8 @@ class Pack:
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The content of `pack.json`."""
-        development, changes = self.analysis.development, self.restatements
-        counted = None if changes is None else changes["change"].value_counts().sort("change")
+        change, restated = self.analysis.change, self.restatements
+        counted = None if restated is None else restated["change"].value_counts().sort("change")
         return {
             "format": PACK_FORMAT,
             "name": self.name,
@@ -41,15 +41,15 @@ class Pack:
             **self.analysis.figures(),
             "restatements": None if counted is None else dict(counted.rows()),
             "warnings": self._warnings(),
-            "notes": [*self.analysis.position.notes, *(development.notes if development else ())],
+            "notes": [*self.analysis.position.notes, *(change.notes if change else ())],
         }
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
         """The tables that are too long for the page, by the name of their CSV file."""
         tables = {}
-        if development := self.analysis.development:
-            tables["experience.csv"] = development.by_claim
+        if change := self.analysis.change:
+            tables["experience.csv"] = change.by_claim
         if self.restatements is not None:
             tables["restatements.csv"] = self.restatements
         return tables

@@ -22,7 +22,7 @@ MEANINGS = {
 }
 
 
-def standing(pack: Pack) -> str:
+def approval_status(pack: Pack) -> str:
     """Which model made the figures, and whether it was approved."""
     model, version = pack.basis.recipe.name, pack.basis.version
     if version is None:
@@ -32,16 +32,16 @@ def standing(pack: Pack) -> str:
 
 def pack_page(pack: Pack) -> str:
     """The whole page."""
-    summary, development = pack.summary, pack.analysis.development
+    summary, change = pack.summary, pack.analysis.change
     steps = summary["movement"] and _in_whole_units(summary["movement"]["total"])
-    claims = development.by_claim if development else None
+    claims = change.by_claim if change else None
     low, high = np.quantile(pack.analysis.position.booked, [0.05, 0.95])
     return render(
         "pack.html",
         pack=summary,
         run=pack.valuation.summary(),
-        standing=standing(pack),
-        since=development and development.since,
+        standing=approval_status(pack),
+        since=change and change.since,
         low=low,
         high=high,
         position_titles=POSITION,

@@ -62,7 +62,9 @@ def publish(pack: Pack, stopwatch: Stopwatch) -> None:
 def _metrics(summary: dict[str, Any]) -> dict[str, float | None]:
     groups = {name: summary[name] for name in ("reserve", "one_year")}
     groups |= {k: summary[k]["total"] for k in ("movement", "actual_vs_expected") if summary[k]}
-    return {f"{name}.{key}": value for name, own in groups.items() for key, value in own.items()}
+    return {
+        f"{name}.{key}": value for name, group in groups.items() for key, value in group.items()
+    }
 
 
 def differences(recorded: Any, found: Any, place: str = "") -> Iterator[str]:

@@ -23,7 +23,7 @@ POSITION = {
 def close_summary(revision: Revision) -> str:
     """A published close in a screenful."""
     pack = revision.figures()
-    standing = "PROVISIONAL: no champion" if pack["provisional"] else f"version {pack['version']}"
+    approval = "PROVISIONAL: no champion" if pack["provisional"] else f"version {pack['version']}"
     title = f"{pack['name']} at {pack['as_of']}, revision {pack['revision']}"
     blocks = [(POSITION, pack["reserve"])]
     if pack["movement"]:
@@ -33,7 +33,7 @@ def close_summary(revision: Revision) -> str:
         for titles, amounts in blocks
         for row in (*([name, money(amounts[key], 2)] for key, name in titles.items()), [""])
     ]
-    lines = [f"{title} ({pack['model']}, {standing})", "", table(rows)]
+    lines = [f"{title} ({pack['model']}, {approval})", "", table(rows)]
     lines += [*remarks("Warning", pack["warnings"]), *remarks("Note", pack["notes"])]
     return "\n".join([*lines, f"Pack: {revision.folder / 'pack.html'}", ""])
 
@@ -56,7 +56,7 @@ def _who(event: Event) -> str:
     return event.user if event.verified else f"{event.user} (not verified)"
 
 
-def _standing(history: History) -> str:
+def _champion_line(history: History) -> str:
     if history.champion is None:
         return f"{history.name} has no champion, so its monthly runs are provisional."
     return f"The champion of {history.name} is version {history.champion}."
@@ -74,17 +74,17 @@ def version_list(history: History) -> str:
         for each in history.submissions
     ]
     lines = [table([["Version", "Status", "Model", "Submitted by"], *rows])] if rows else []
-    return "\n".join([*lines, _standing(history)])
+    return "\n".join([*lines, _champion_line(history)])
 
 
 def history_list(history: History) -> str:
     """A line per step."""
-    return "\n".join([*map(_step, history.events), _standing(history)])
+    return "\n".join([*map(_step, history.events), _champion_line(history)])
 
 
 def decision_summary(history: History) -> str:
     """The last step, and where it leaves the book."""
-    return f"{_step(history.events[-1])}\n{_standing(history)}"
+    return f"{_step(history.events[-1])}\n{_champion_line(history)}"
 
 
 def comparison_summary(summary: dict[str, Any]) -> str:

@@ -4,18 +4,18 @@ import polars as pl
 
 from runoff.models.committee.movement import STEPS
 from runoff.tasks.closes.pack import Pack
-from runoff.tasks.closes.page import standing
+from runoff.tasks.closes.page import approval_status
 from runoff.tasks.closes.terminal import POSITION
 
 
 def pack_sheets(pack: Pack) -> dict[str, pl.DataFrame]:
     """The tables of the workbook, by sheet. The first says what the pack's first page says."""
-    position, development = pack.analysis.position, pack.analysis.development
+    position, change = pack.analysis.position, pack.analysis.change
     sheets = {"Summary": _first_sheet(pack), "Reserve": _with_total(position.segments)}
-    if development:
-        sheets["Movement"] = _with_total(development.movement)
-        sheets["Actual v expected"] = _with_total(development.by_segment)
-        sheets["Claims behind it"] = development.by_claim
+    if change:
+        sheets["Movement"] = _with_total(change.movement)
+        sheets["Actual v expected"] = _with_total(change.by_segment)
+        sheets["Claims behind it"] = change.by_claim
     curve = sorted(pack.basis.committee.yield_curve.items())
     sheets |= {
         "Judgement": position.judgement,
@@ -34,7 +34,7 @@ def _with_total(table: pl.DataFrame) -> pl.DataFrame:
 
 def _first_sheet(pack: Pack) -> pl.DataFrame:
     summary, blank = pack.summary, ("", None)
-    rows: list[tuple[str, float | None]] = [(standing(pack), None), blank]
+    rows: list[tuple[str, float | None]] = [(approval_status(pack), None), blank]
     rows += [(title, summary["reserve"][key]) for key, title in POSITION.items()]
     if movement := summary["movement"]:
         rows += [blank, *((title, movement["total"][key]) for key, title in STEPS.items())]

@@ -32,13 +32,13 @@ def ledger_hash(ledger: Ledger) -> str:
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The place of one result. Other data, settings, code or libraries give another place."""
+    """The file of one result. Other data, settings, code or libraries give another file."""
 
     path: Path
 
     @classmethod
     def of(cls, *inputs: object) -> "Checkpoint":
-        """The place for the result of these inputs, whose `repr` must say all about them."""
+        """The file for the result of these inputs, whose `repr` must say all about them."""
         key = hashlib.sha256(
             repr((code_version(), library_versions(), inputs)).encode()
         ).hexdigest()

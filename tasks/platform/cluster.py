@@ -95,9 +95,9 @@ def _run(
 ) -> Result:
     import cloudpickle
 
-    if versions != (own := (code_version(), library_versions())):
+    if versions != (theirs := (code_version(), library_versions())):
         raise InputError(
-            f"A Dask worker has {own}, and this machine {versions}, so their numbers could differ. "
-            "Install the same release and constraints.txt on both."
+            f"A Dask worker has {theirs}, and this machine {versions}, so their numbers could "
+            "differ. Install the same release and constraints.txt on both."
         )
     return function(shared, cloudpickle.loads(job))

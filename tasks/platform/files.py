@@ -19,7 +19,7 @@ def home() -> Path:
     return Path(os.environ.get("RUNOFF_HOME") or ".runoff").expanduser().resolve()
 
 
-def check_replaceable(folder: Path, own_names: Collection[str], mark: str | None = None) -> None:
+def check_replaceable(folder: Path, file_names: Collection[str], mark: str | None = None) -> None:
     """Refuse a folder that cannot be written, or that holds more than an earlier run's files.
 
     Where a user's own files may have our names, as `claims.csv` may, only a folder that holds the
@@ -34,8 +34,8 @@ def check_replaceable(folder: Path, own_names: Collection[str], mark: str | None
     if folder == Path.cwd():
         raise InputError("--out is the current folder. Name a new folder inside it.")
     if nearest == folder:
-        ours = own_names if mark is None or (folder / mark).exists() else ()
-        foreign = sorted({path.name for path in folder.iterdir()} - {*ours, *_DESKTOP_FILES})
+        replaceable = file_names if mark is None or (folder / mark).exists() else ()
+        foreign = sorted({path.name for path in folder.iterdir()} - {*replaceable, *_DESKTOP_FILES})
         if foreign:
             raise InputError(
                 f'{folder} holds "{foreign[0]}", which this command would not replace. '
@@ -44,9 +44,9 @@ def check_replaceable(folder: Path, own_names: Collection[str], mark: str | None
 
 
 @contextmanager
-def whole_folder(folder: Path, own_names: Collection[str]) -> Iterator[Path]:
+def whole_folder(folder: Path, file_names: Collection[str]) -> Iterator[Path]:
     """Give a draft folder that takes the place of `folder` only if the block succeeds."""
-    check_replaceable(folder, own_names)
+    check_replaceable(folder, file_names)
     folder = folder.resolve()
     draft = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:8]}.draft")
     earlier = draft.with_suffix(".earlier")
@@ -92,3 +92,9 @@ def write_texts(folder: Path, texts: Mapping[str, str]) -> None:
     for name, text in texts.items():
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).write_text(text, encoding="utf-8", newline="")
+
+
+def write_folder(folder: Path, texts: Mapping[str, str]) -> None:
+    """Replace the folder by one that holds these texts, all or none."""
+    with whole_folder(folder, texts) as draft:
+        write_texts(draft, texts)

@@ -77,7 +77,9 @@ class Flow(Generic[Arguments, Result]):
         arguments = _named(self.function, args, kwargs)
         kind, name = self.function.__name__, self.title.format(**arguments)
         # Only plain values are shown to Prefect: a ledger's rows never reach its database.
-        shown = {k: str(v) for k, v in arguments.items() if isinstance(v, str | int | date | Path)}
+        parameters = {
+            k: str(v) for k, v in arguments.items() if isinstance(v, str | int | date | Path)
+        }
         run = _FlowRun()
         with ExitStack() as stack:
             with progress.showing("Start Prefect and MLflow"):
@@ -104,7 +106,7 @@ class Flow(Generic[Arguments, Result]):
                 flow_run_name=lambda: name,
                 persist_result=False,
                 validate_parameters=False,
-            )(shown)
+            )(parameters)
 
     def runner(self, *, tracked: bool) -> Callable[Arguments, Result]:
         """The flow as a function, tracked or not."""
@@ -184,11 +186,11 @@ def _flush(run: _FlowRun) -> None:
     EventsWorker.drain_all(timeout=LONGEST_FLUSH_SECONDS)
     if run.id is None:
         return
-    own = FlowRunFilter.model_validate({"id": {"any_": [run.id]}})
+    this_run = FlowRunFilter.model_validate({"id": {"any_": [run.id]}})
     deadline = time.monotonic() + LONGEST_FLUSH_SECONDS
     with get_client(sync_client=True) as client:
         while run.tasks and time.monotonic() < deadline:
-            stored = client.read_task_runs(flow_run_filter=own, offset=max(run.tasks - 100, 0))
+            stored = client.read_task_runs(flow_run_filter=this_run, offset=max(run.tasks - 100, 0))
             if sum(each.state.is_final() for each in stored if each.state) >= min(run.tasks, 100):
                 break
             time.sleep(0.05)

@@ -6,15 +6,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any, TypeVar
+from typing import Any
 
 from runoff.models.simulation.engine import available_cores
 from runoff.tasks.platform import cluster
-from runoff.tasks.platform.cluster import WorkerLost
-
-Shared = TypeVar("Shared")
-Job = TypeVar("Job")
-Result = TypeVar("Result")
+from runoff.tasks.platform.cluster import Job, Result, Shared, WorkerLost
 
 # Each worker has one core, so its libraries should start no threads of their own.
 _ONE_THREAD = dict.fromkeys(("POLARS_MAX_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")

@@ -1,10 +1,11 @@
-"""Recording runs in MLflow. Outside a tracked flow, every function here does nothing."""
+"""Recording runs in MLflow. Outside a tracked flow, nothing is recorded."""
 
 import math
 import os
 import re
+import tempfile
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from filelock import FileLock
 
 from runoff.data_contracts.errors import InputError
 from runoff.tasks.platform.environment import set_defaults, state_folder
-from runoff.tasks.platform.files import home
+from runoff.tasks.platform.files import home, whole_folder, write_texts
 from runoff.tasks.platform.version import code_version
 
 if TYPE_CHECKING:
@@ -175,6 +176,17 @@ def log_folder(folder: Path) -> None:
     """Store every file of this folder with the current run."""
     if run := _current.get():
         run.client.log_artifacts(run.id, str(folder))
+
+
+@contextmanager
+def publishing(
+    out: Path | None, file_names: Collection[str], texts: Mapping[str, str]
+) -> Iterator[Path]:
+    """Give a draft folder with these texts, which becomes `out` only once MLflow holds its copy."""
+    with tempfile.TemporaryDirectory() if out is None else whole_folder(out, file_names) as draft:
+        write_texts(Path(draft), texts)
+        yield Path(draft)
+        log_folder(Path(draft))
 
 
 def _key(name: str) -> str:

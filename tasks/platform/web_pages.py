@@ -8,7 +8,7 @@ import sys
 import time
 import webbrowser
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -81,8 +81,7 @@ def serve(prefect_port: int, mlflow_port: int, *, open_browser: bool) -> None:
             time.sleep(0.5)
 
 
-@contextmanager
-def full_prefect(port: int) -> Iterator[_Server]:
+def full_prefect(port: int) -> AbstractContextManager[_Server]:
     """A Prefect server on the embedded state, with its page and its scheduler."""
     variables = server_environment() | {
         "PREFECT_UI_API_URL": f"http://{HOST}:{port}/api",
@@ -92,18 +91,15 @@ def full_prefect(port: int) -> Iterator[_Server]:
         "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": f"http://{HOST}:{port},http://localhost:{port}",
     }
     command = ["prefect", "server", "start"]
-    with _started("Prefect", command, port, "/api/health", variables) as server:
-        yield server
+    return _started("Prefect", command, port, "/api/health", variables)
 
 
-@contextmanager
-def _mlflow(port: int) -> Iterator[_Server]:
+def _mlflow(port: int) -> AbstractContextManager[_Server]:
     command = ["mlflow", "server", "--backend-store-uri", tracking.tracking_uri()]
     command += ["--workers", "1", "--no-serve-artifacts", "--default-artifact-root"]
     command.append(str(environment.state_folder("mlflow") / "artifacts"))
     variables = {**os.environ, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    with _started("MLflow", command, port, "/health", variables) as server:
-        yield server
+    return _started("MLflow", command, port, "/health", variables)
 
 
 @contextmanager

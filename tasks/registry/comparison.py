@@ -12,10 +12,10 @@ import polars as pl
 from runoff.models.catalogue import Recipe
 from runoff.models.committee.movement import reserves
 from runoff.models.forecast import Forecast, describe
-from runoff.tasks.backtest import page as evaluation_page
+from runoff.tasks.backtest.page import calibration_figure, errors_over_time
 from runoff.tasks.backtest.publishing import Evaluation
 from runoff.tasks.platform import tracking
-from runoff.tasks.platform.files import csv_text, whole_folder, write_texts
+from runoff.tasks.platform.files import csv_text
 from runoff.tasks.registry.history import Event
 from runoff.tasks.reports import charts
 from runoff.tasks.reports.pages import render
@@ -40,9 +40,9 @@ class Comparison:
         """The content of `comparison.json`."""
         old, new = reserves(self.before), reserves(self.after)
         before, after = describe(self.before.total.reserve), describe(self.after.total.reserve)
-        rival, challenger = self.recipes
+        incumbent, challenger = self.recipes
         scored = self.evaluation.results.main.filter(status="ok")
-        both = scored.filter(model=rival).join(scored.filter(model=challenger), on="as_of")
+        both = scored.filter(model=incumbent).join(scored.filter(model=challenger), on="as_of")
         was, now = (each.model_dump(mode="json") for each in self.recipes.values())
         return {
             "format": FORMAT,
@@ -64,8 +64,8 @@ def _changes(before: Any, after: Any, setting: str = "") -> Iterator[dict[str, s
         for key in before | after:
             yield from _changes(before.get(key), after.get(key), f"{setting}.{key}".lstrip("."))
     elif before != after:
-        shown = ("" if each is None else json.dumps(each).strip('"') for each in (before, after))
-        yield dict(zip(("setting", "before", "after"), (setting, *shown), strict=True))
+        texts = ("" if each is None else json.dumps(each).strip('"') for each in (before, after))
+        yield dict(zip(("setting", "before", "after"), (setting, *texts), strict=True))
 
 
 def publish_comparison(comparison: Comparison, out: Path) -> None:
@@ -76,16 +76,18 @@ def publish_comparison(comparison: Comparison, out: Path) -> None:
         run=summary,
         is_pooled=comparison.before.claims is None or comparison.after.claims is None,
         submission=comparison.submission,
-        error_chart=evaluation_page.errors_over_time(results),
-        calibration_chart=charts.embed(evaluation_page.calibration_figure(results)),
+        error_chart=errors_over_time(results),
+        calibration_chart=charts.embed(calibration_figure(results)),
         failures=results.failures.to_dicts(),
     )
-    texts = (page, json.dumps(summary, indent=2, default=str), csv_text(results.main))
-    with whole_folder(out, COMPARISON_FILES) as draft:
-        write_texts(draft, dict(zip(COMPARISON_FILES, texts, strict=True)))
+    texts = {
+        "comparison.html": page,
+        "comparison.json": json.dumps(summary, indent=2, default=str),
+        "backtest.csv": csv_text(results.main),
+    }
+    with tracking.publishing(out, COMPARISON_FILES, texts):
         tracking.log_parameters(comparison.evaluation.facts)
         tracking.log_metrics({"effect_on_reserve": summary["reserve"]["effect"]})
         for role, label in zip(("champion", "challenger"), comparison.recipes, strict=True):
             scores = results.ranking.filter(model=label).drop("model").row(0, named=True)
             tracking.log_metrics({f"{role}.{name}": score for name, score in scores.items()})
-        tracking.log_folder(draft)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -11,6 +11,13 @@ from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.strict import Strict
 
 Action = Literal["submitted", "compared", "approved", "rejected", "rolled back"]
+
+
+class User(NamedTuple):
+    """A user's name, and whether the server vouches for it."""
+
+    name: str
+    verified: bool
 
 
 class Event(Strict):
@@ -45,13 +52,13 @@ class History:
     @property
     def champions(self) -> list[int]:
         """The approvals that have not been rolled back. The last is in force."""
-        standing: list[int] = []
+        approved: list[int] = []
         for event in self.events:
             if event.action == "approved":
-                standing.append(event.version)
+                approved.append(event.version)
             elif event.action == "rolled back":
-                standing = [version for version in standing if version != event.version]
-        return standing
+                approved = [version for version in approved if version != event.version]
+        return approved
 
     @property
     def champion(self) -> int | None:
@@ -74,8 +81,13 @@ class History:
         """Where this version stands."""
         if version in self.champions:
             return "champion" if version == self.champion else "superseded"
-        own = [event.action for event in self.events if event.version == version]
-        return "rejected" if "rejected" in own else own[-1]
+        actions = [event.action for event in self.events if event.version == version]
+        return "rejected" if "rejected" in actions else actions[-1]
+
+    def next_event(self, version: int, action: Action, by: User, **details: Any) -> Event:
+        """The step that a user takes on a version, under the present champion."""
+        facts = {"name": self.name, "champion": self.champion, **details}
+        return Event(version=version, action=action, user=by.name, verified=by.verified, **facts)
 
     def check_open(self, version: int) -> None:
         """Refuse a version on which there is nothing to decide."""
@@ -98,9 +110,9 @@ class History:
             )
         last = [event for event in self.events if event.version == version][-1]
         if last.action != "compared" or last.champion != self.champion:
-            rival = "the benchmark" if self.champion is None else f"version {self.champion}"
+            incumbent = "the benchmark" if self.champion is None else f"version {self.champion}"
             raise InputError(
-                f"Version {version} has no current evidence against {rival}. "
+                f"Version {version} has no current evidence against {incumbent}. "
                 "Run `runoff registry compare` first."
             )
         return last.evidence

@@ -1,6 +1,6 @@
 """Decisions on a book's models, and the recipe that they leave in force."""
 
-from runoff.data_contracts.errors import InputError
+from runoff.data_contracts.errors import InputError, printable
 from runoff.models.catalogue import Recipe
 from runoff.tasks.platform import tracking
 from runoff.tasks.platform.orchestration import task
@@ -32,7 +32,7 @@ def _named(version: int | None) -> str:
 
 def checked_reason(reason: str) -> str:
     """Refuse a reason that is blank, or too long to be kept whole."""
-    reason = " ".join("".join(c if c.isprintable() else " " for c in reason).split())
+    reason = " ".join(printable(reason).split())
     if not 0 < len(reason) <= LONGEST_REASON:
         raise InputError(f"Give a --reason, of up to {LONGEST_REASON:,} characters.")
     return reason
@@ -50,25 +50,16 @@ def decide(
     """Approve or reject a version, or with no version roll the champion back."""
     reason = checked_reason(reason)
     with opened(name) as store:
-        (user, verified), history = store.identify(user), store.history()
+        reviewer, history = store.identify(user), store.history()
         evidence = None
         if version is None:
             if (version := history.champion) is None:
                 raise InputError(f"{name} has no champion to roll back.")
         elif action == "approved":
-            evidence = history.evidence_for_approval(version, user)
+            evidence = history.evidence_for_approval(version, reviewer.name)
         else:
             history.check_open(version)
-        event = Event(
-            name=name,
-            version=version,
-            action=action,
-            user=user,
-            verified=verified,
-            reason=reason,
-            champion=history.champion,
-            evidence=evidence,
-        )
+        event = history.next_event(version, action, reviewer, reason=reason, evidence=evidence)
         return add(store, history, event)
 
 

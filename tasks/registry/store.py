@@ -17,7 +17,7 @@ from runoff.models.model import FittedModel
 from runoff.tasks.platform import tracking
 from runoff.tasks.platform.environment import set_defaults
 from runoff.tasks.registry import pyfunc
-from runoff.tasks.registry.history import Event, History
+from runoff.tasks.registry.history import Event, History, User
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -38,8 +38,8 @@ class Store:
     client: "MlflowClient"
     experiment_id: str
 
-    def identify(self, claimed: str | None) -> tuple[str, bool]:
-        """The user's name, and whether the server vouches for it."""
+    def identify(self, claimed: str | None) -> User:
+        """The user: the server's login if it has one, else the claimed name or the system's."""
         if claimed and not (len(claimed) <= LONGEST_NAME and claimed.isprintable()):
             raise InputError(f"Give --user as plain text, of up to {LONGEST_NAME} characters.")
         login = _login()
@@ -48,15 +48,17 @@ class Store:
                 f"MLflow knows you as {login}, not as {claimed}. Leave --user out, or log in "
                 "with MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD."
             )
-        return login or (claimed or "").strip() or getpass.getuser(), bool(login)
+        return User(login or (claimed or "").strip() or getpass.getuser(), bool(login))
 
     def history(self) -> History:
         """Every step, including those whose run someone has since deleted."""
         from mlflow.entities import ViewType
 
-        own, events, page = f"params.review_of = '{self.name}'", [], None
+        query, events, page = f"params.review_of = '{self.name}'", [], None
         while True:
-            runs = self.client.search_runs([self.experiment_id], own, ViewType.ALL, page_token=page)
+            runs = self.client.search_runs(
+                [self.experiment_id], query, ViewType.ALL, page_token=page
+            )
             events += [_event(run) for run in runs]
             if not (page := runs.token):
                 return History(self.name, sorted(events, key=lambda event: event.time))

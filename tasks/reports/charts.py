@@ -12,6 +12,8 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from runoff.data_contracts.errors import printable
+
 BLUE, ORANGE, GREEN, PURPLE, GREY = "#1f5f8b", "#e08a1e", "#3b8a5a", "#8a5aa8", "#5b6875"
 LIGHT_BLUE = "#8fbcdb"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, "#c0392b", "#17a2b8", "#8c6d31", "#d36ba6", GREY)
@@ -25,6 +27,15 @@ def figure(rows: int = 1, columns: int = 1, height: float = 3.0, **options: Any)
         each.spines[["top", "right"]].set_visible(False)
         each.tick_params(labelsize=9)
     return canvas, axes
+
+
+def panels(count: int, columns: int, row_height: float, margin: float = 0.4) -> Figure:
+    """A figure with this many visible axes, in as many rows as they need."""
+    rows = math.ceil(count / columns)
+    canvas, _ = figure(rows, columns, height=row_height * rows + margin)
+    for axes in canvas.axes[count:]:
+        axes.set_visible(False)
+    return canvas
 
 
 def short_amounts() -> FuncFormatter:
@@ -69,7 +80,7 @@ def short_dates(axes: Any, most: int = 8) -> None:
 
 def plain(text: str, longest: int = 60) -> str:
     """A user's text as a label: never read as a formula, and never too long for its place."""
-    text = "".join(each if each.isprintable() else " " for each in text)
+    text = printable(text)
     short = text if len(text) <= longest else text[: longest - 1] + "\N{HORIZONTAL ELLIPSIS}"
     return short.replace("$", r"\$")
 
@@ -77,8 +88,8 @@ def plain(text: str, longest: int = 60) -> str:
 def svg(canvas: Figure) -> str:
     """The figure as an SVG document. The viewer draws its text, in any script."""
     buffer = io.StringIO()
-    look = {"svg.hashsalt": "runoff", "svg.fonttype": "none"}
-    with mpl.rc_context(look), warnings.catch_warnings():  # type: ignore[arg-type]
+    style = {"svg.hashsalt": "runoff", "svg.fonttype": "none"}
+    with mpl.rc_context(style), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")
         canvas.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     return buffer.getvalue()

@@ -1,4 +1,4 @@
-"""A run's remarks on its data, sorted by how much they ask of the reader."""
+"""A run's remarks on its data, sorted into errors, warnings and plain facts."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -17,11 +17,11 @@ class DataRemarks:
     @classmethod
     def of(cls, texts: Iterable[str]) -> "DataRemarks":
         """Sort the `warnings` of a summary."""
-        own = tuple(texts)
+        remarks = tuple(texts)
         return cls(
-            tuple(text for text in own if text.startswith(QUARANTINED)),
-            tuple(text for text in own if not text.startswith((QUARANTINED, KEPT))),
-            tuple(text for text in own if text.startswith(KEPT)),
+            tuple(text for text in remarks if text.startswith(QUARANTINED)),
+            tuple(text for text in remarks if not text.startswith((QUARANTINED, KEPT))),
+            tuple(text for text in remarks if text.startswith(KEPT)),
         )
 
     @property

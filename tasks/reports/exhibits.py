@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,13 +52,13 @@ class Section:
 def section(exhibit: Exhibit) -> Section:
     """Format the exhibit's table and draw its plots."""
     table = pl.DataFrame() if exhibit.table is None or not exhibit.shows_table else exhibit.table
-    shown = table.head(MOST_ROWS)
+    head = table.head(MOST_ROWS)
     return Section(
         exhibit,
         header=tuple(name.replace("_", " ") for name in table.columns),
         is_text=tuple(not dtype.is_numeric() for dtype in table.dtypes),
-        rows=tuple(zip(*map(_cells, shown), strict=True)),
-        rows_left_out=table.height - shown.height,
+        rows=tuple(zip(*map(_cells, head), strict=True)),
+        rows_left_out=table.height - head.height,
         svg=charts.svg(draw(exhibit.plots)) if exhibit.plots else None,
     )
 
@@ -78,10 +78,7 @@ def _cells(column: pl.Series) -> list[str]:
 def draw(plots: Sequence[Plot]) -> Figure:
     """The plots side by side, in as many rows as they need."""
     columns = 2 if len(plots) == 4 else min(len(plots), PLOTS_A_ROW)
-    rows = math.ceil(len(plots) / columns)
-    canvas, _ = charts.figure(rows, columns, height=2.6 * rows + 0.2)
-    for axes in canvas.axes[len(plots) :]:
-        axes.set_visible(False)
+    canvas = charts.panels(len(plots), columns, row_height=2.6, margin=0.2)
     for axes, plot in zip(canvas.axes, plots, strict=False):
         _draw_plot(axes, plot)
     return canvas
@@ -96,19 +93,19 @@ def _draw_plot(axes: Any, plot: Plot) -> None:
     for number, each in enumerate(plot.series):
         x = np.array([names.index(name) for name in each.x]) if is_text else np.asarray(each.x)
         y = np.asarray(each.y, dtype=float)
-        look = {"color": charts.PALETTE[number % len(charts.PALETTE)]}
+        style = {"color": charts.PALETTE[number % len(charts.PALETTE)]}
         label = charts.plain(each.label)
         if each.low is not None and each.high is not None:
-            axes.fill_between(x, each.low, each.high, alpha=0.18, linewidth=0, **look)
+            axes.fill_between(x, each.low, each.high, alpha=0.18, linewidth=0, **style)
         if each.style == "bars":
             width = 0.8 / bars * (np.diff(np.unique(x)).min() if len(np.unique(x)) > 1 else 1)
-            axes.bar(x + (drawn - (bars - 1) / 2) * width, y, width, label=label, **look)
+            axes.bar(x + (drawn - (bars - 1) / 2) * width, y, width, label=label, **style)
             drawn += 1
         elif each.style == "points":
-            axes.scatter(x, y, s=9, label=label, rasterized=len(x) > MOST_VECTOR_POINTS, **look)
+            axes.scatter(x, y, s=9, label=label, rasterized=len(x) > MOST_VECTOR_POINTS, **style)
         else:
             dashes = "--" if each.style == "dashed" else "-"
-            axes.plot(x, y, dashes, label=label, marker="o" if len(x) == 1 else None, **look)
+            axes.plot(x, y, dashes, label=label, marker="o" if len(x) == 1 else None, **style)
     if is_text:
         step = math.ceil(len(names) / 14)
         labels = [charts.plain(name, 22) for name in names[::step]]
@@ -134,3 +131,8 @@ def _draw_plot(axes: Any, plot: Plot) -> None:
         if bars > 1:
             axes.margins(y=0.3)  # Bars leave a legend no room between them.
         axes.legend(edgecolor="none", fontsize=8, ncols=min(max(bars, 1), 3), columnspacing=1)
+
+
+def exhibit_files(sections: Iterable[Section]) -> dict[str, str]:
+    """The files of all these sections, by path."""
+    return {path: text for each in sections for path, text in each.files().items()}

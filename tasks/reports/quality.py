@@ -9,6 +9,7 @@ import polars as pl
 from runoff.data_contracts.contract import plausibility
 from runoff.data_contracts.contract.findings import Verdict
 from runoff.data_contracts.contract.validation import Validation
+from runoff.tasks.reports import terminal
 from runoff.tasks.reports.pages import money, render
 
 EXAMPLE_ROWS = 3
@@ -21,22 +22,16 @@ def verdict_text(validation: Validation, as_of: date) -> str:
     quarantined = sum(line.quarantined for line in reconciliation.rows.values())
     verdict = f"Valid without its quarantined rows ({quarantined:,})" if quarantined else "Valid"
     lines = [(f"{name} rows", line, 0) for name, line in reconciliation.rows.items()]
-    table = [
-        ("", "read", "used", "later", "quarantined"),
-        *(
-            (name, *(money(figure, digits) for figure in astuple(line)))
-            for name, line, digits in (*lines, ("paid", reconciliation.paid, 2))
-        ),
+    rows: list[tuple[str, ...]] = [("", "read", "used", "later", "quarantined")]
+    rows += [
+        (name, *(money(figure, digits) for figure in astuple(line)))
+        for name, line, digits in (*lines, ("paid", reconciliation.paid, 2))
     ]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join(
         [
             f"{verdict}: {claims.height:,} claims at {as_of}, {claims['is_open'].sum():,} open.",
             "",
-            *(
-                "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-                for row in table
-            ),
+            terminal.table(rows),
             "",
             *(f"The control total for {each.name} matches." for each in reconciliation.controls),
             *(f"- {warning}" for warning in validation.warnings(as_of)),
@@ -64,7 +59,7 @@ def _ledger(validation: Validation, as_of: date) -> dict[str, Any]:
         "snapshot": snapshot,
         "reconciliation": validation.reconcile(as_of),
         "dated_warnings": list(plausibility.dated_warnings(validation.ledger, as_of)),
-        "features": plausibility.features(validation.ledger, as_of),
+        "features": plausibility.feature_counts(validation.ledger, as_of),
         "covariates": [_covariate(column) for column in snapshot.covariates],
     }
 
@@ -75,9 +70,7 @@ def _covariate(column: pl.Series) -> dict[str, Any]:
         seen = f"{float(values.to_numpy().min()):,.6g} to {float(values.to_numpy().max()):,.6g}"
     else:
         common = values.value_counts().sort("count", "value", descending=[True, False])["value"]
-        seen = ", ".join(str(each)[:30] for each in common[:4]) + (
-            ", ..." if len(common) > 4 else ""
-        )
+        seen = ", ".join(str(each)[:30] for each in common[:4]) + ", ..." * (len(common) > 4)
     return {
         "name": column.name,
         "kind": "number" if column.dtype.is_float() else "text",

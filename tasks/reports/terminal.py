@@ -35,13 +35,18 @@ def remarks(label: str, texts: Iterable[str]) -> list[str]:
 
 
 def data_warnings(texts: Iterable[str]) -> list[str]:
-    """What the data asks of the reader. `runoff validate` and the report give all of it."""
-    own = DataRemarks.of(texts)
-    several = f"The data has {len(own.errors)} errors, whose rows are quarantined: see the report."
-    return remarks("Warning", (*([several] if len(own.errors) > 1 else own.errors), *own.warnings))
+    """The data's errors and warnings in brief. `runoff validate` and the report give all of it."""
+    found = DataRemarks.of(texts)
+    several = (
+        f"The data has {len(found.errors)} errors, whose rows are quarantined: see the report."
+    )
+    return remarks(
+        "Warning", (*([several] if len(found.errors) > 1 else found.errors), *found.warnings)
+    )
 
 
-def _distribution(title: str, part: dict[str, Any]) -> list[str]:
+def distribution_row(title: str, part: dict[str, Any]) -> list[str]:
+    """A row of a table: the mean, the standard deviation and three quantiles."""
     levels = [part["quantiles"][level] for level in ("0.05", "0.95", "0.995")]
     return [title, *map(money, (part["mean"], part["sd"], *levels))]
 
@@ -52,10 +57,10 @@ def reserve_summary(summary: dict[str, Any]) -> str:
     rows = [["", "Mean", "Std dev", "5%", "95%", "99.5%"]]
     for key, title in (("rbns", "RBNS"), ("ibnr", "IBNR"), ("total", "Total")):
         if part := summary["reserve"][key]:
-            rows.append(_distribution(title, part))
+            rows.append(distribution_row(title, part))
     if split := summary["reinsurance"]:
         parts = {"Ceded": split["ceded"]["total"], "Net": split["net"]["total"]}
-        rows += [_distribution(title, part) for title, part in parts.items()]
+        rows += [distribution_row(title, part) for title, part in parts.items()]
     for key, title in (("chain_ladder", "Chain ladder"), ("case_reserves", "Case reserves")):
         if summary[key] is not None:
             rows.append([title, money(summary[key])])

@@ -29,8 +29,8 @@ def _write_sheet(book: Any, sheet: Any, table: pl.DataFrame) -> None:
         if not (is_date or column.dtype.is_numeric()):
             column = column.cast(pl.String)
         table = table.with_columns(column)
-        look, width, write = _look(sheet, column)
-        sheet.set_column(number, number, max(width, len(column.name) + 3), book.add_format(look))
+        style, width, write = _column_format(sheet, column)
+        sheet.set_column(number, number, max(width, len(column.name) + 3), book.add_format(style))
         align = "left" if column.dtype == pl.String else "right"
         header = book.add_format({"bold": True, "bottom": 1, "align": align})
         sheet.write_string(0, number, column.name, header)
@@ -44,7 +44,7 @@ def _write_sheet(book: Any, sheet: Any, table: pl.DataFrame) -> None:
                 writers[number](row, number, value)
 
 
-def _look(sheet: Any, column: pl.Series) -> tuple[dict[str, Any], int, Any]:
+def _column_format(sheet: Any, column: pl.Series) -> tuple[dict[str, Any], int, Any]:
     """A column's format, its width, and the method that writes its cells."""
     if column.dtype == pl.Date:
         return {"num_format": "yyyy-mm-dd"}, 12, sheet.write_datetime

@@ -1,20 +1,20 @@
 """Writing a valuation's folder, and recording it in MLflow."""
 
 import json
-import tempfile
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from runoff.tasks.platform import tracking
-from runoff.tasks.platform.files import csv_text, whole_folder, write_texts
+from runoff.tasks.platform.files import csv_text, write_texts
 from runoff.tasks.platform.orchestration import task
 from runoff.tasks.platform.progress import Stopwatch
-from runoff.tasks.reports.exhibits import section
-from runoff.tasks.reserve import page as reserve_page
+from runoff.tasks.reports.exhibits import exhibit_files, section
+from runoff.tasks.reports.workbook import write_workbook
+from runoff.tasks.reserve.page import page
 from runoff.tasks.reserve.valuation import Valuation
-from runoff.tasks.reserve.workbook import write_reserve_workbook
+from runoff.tasks.reserve.workbook import reserve_sheets
 from runoff.tasks.settings.toml import recipe_text
 from runoff.tasks.validation import QUALITY_FILES, quality_files
 
@@ -29,16 +29,13 @@ def publish(valuation: Valuation, out: Path | None, stopwatch: Stopwatch) -> Non
     """Write the folder. It takes its place only once MLflow holds its copy."""
     if out is None and not tracking.run_id():
         return
-    place = tempfile.TemporaryDirectory() if out is None else whole_folder(out, RESERVE_FILES)
-    with place as draft:
-        folder = Path(draft)
+    with tracking.publishing(out, RESERVE_FILES, {}) as folder:
         with stopwatch("report"):
             write_outputs(valuation, folder)
         summary = valuation.summary()
         write_texts(folder, {"summary.json": json.dumps(summary, indent=2, allow_nan=False)})
         tracking.log_parameters({"grid": summary["grid"], "counts": summary["counts"]})
         tracking.log_metrics(_metrics(summary))
-        tracking.log_folder(folder)
 
 
 def write_outputs(valuation: Valuation, folder: Path) -> None:
@@ -50,14 +47,14 @@ def write_outputs(valuation: Valuation, folder: Path) -> None:
         "cashflows.csv": csv_text(forecast.cashflows),
         "model.json": valuation.model.to_json(),
         "recipe.toml": recipe_text(valuation.model.recipe, f"As chosen at {forecast.as_of}."),
-        "report.html": reserve_page.page(valuation, sections),
+        "report.html": page(valuation, sections),
         **quality_files(valuation.validation, forecast.as_of),
     }
     if forecast.policies is not None:
         texts["policy_ibnr.csv"] = csv_text(forecast.policies)
-    write_texts(folder, texts | {k: v for each in sections for k, v in each.files().items()})
+    write_texts(folder, texts | exhibit_files(sections))
     forecast.paths.write_parquet(folder / "paths.parquet")
-    write_reserve_workbook(valuation, folder / "reserve.xlsx")
+    write_workbook(reserve_sheets(valuation), folder / "reserve.xlsx")
 
 
 def _metrics(summary: dict[str, Any]) -> dict[str, float | None]:

@@ -27,7 +27,7 @@ from runoff.tasks.platform.version import code_version
 
 SUMMARY_FORMAT = 1
 STAGES = ("read", "validate", "features", "fit", "simulate", "report")
-MOST_OWN_TRIANGLES = 100
+MOST_SEGMENT_TRIANGLES = 100
 ALARMS = UNRELIABLE, DOUBTFUL
 
 
@@ -57,8 +57,8 @@ class Valuation:
     @cached_property
     def exhibits(self) -> tuple[Exhibit, ...]:
         """The forecast's own exhibits, then the diagnostics of each fit."""
-        of_fits = (each for part in self.model.components.values() for each in part.exhibits())
-        return (*self.forecast.exhibits, *of_fits)
+        diagnostics = (each for part in self.model.components.values() for each in part.exhibits())
+        return (*self.forecast.exhibits, *diagnostics)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
@@ -108,14 +108,14 @@ class Valuation:
     def by_segment(self) -> pl.DataFrame:
         """The reserve and its comparisons, a row per segment."""
         table = self._split("segment", self.forecast.groups.segments, axis=0)
-        own = table["chain_ladder"].to_numpy() if table.height == 1 else None
-        if 1 < table.height <= MOST_OWN_TRIANGLES:
-            own = chain_ladder_of_segments(self.snapshot, self.simulation.until)
-        return table.with_columns(own_chain_ladder=pl.lit(own, pl.Float64))
+        segment_ladder = table["chain_ladder"].to_numpy() if table.height == 1 else None
+        if 1 < table.height <= MOST_SEGMENT_TRIANGLES:
+            segment_ladder = chain_ladder_of_segments(self.snapshot, self.simulation.until)
+        return table.with_columns(own_chain_ladder=pl.lit(segment_ladder, pl.Float64))
 
     @cached_property
     def by_accident_year(self) -> pl.DataFrame:
-        """The same, a row per (fiscal) accident year."""
+        """The reserve and its comparisons, a row per (fiscal) accident year."""
         groups = self.forecast.groups
         names = tuple(
             str(year) if groups.fiscal_year_start == 1 else f"{year}/{(year + 1) % 100:02}"
@@ -127,7 +127,7 @@ class Valuation:
         claims, forecast = self.snapshot.claims, self.forecast
         group = forecast.groups.locate(claims)[axis]
 
-        def added(column: str) -> FloatArray:
+        def summed(column: str) -> FloatArray:
             return sums_by(
                 group, claims[column].cast(pl.Float64).fill_null(0).to_numpy(), len(names)
             )
@@ -138,7 +138,7 @@ class Valuation:
         }
         totals = forecast.total.by_year.sum(axis=1 - axis)
         amounts = {
-            "paid_to_date": added("paid_to_date"),
+            "paid_to_date": summed("paid_to_date"),
             "rbns": means["rbns"],
             "ibnr": means["ibnr"],
             "reserve": means["total"],
@@ -146,7 +146,9 @@ class Valuation:
             "q05": np.quantile(totals, 0.05, axis=1),
             "q95": np.quantile(totals, 0.95, axis=1),
             "chain_ladder": self.chain_ladder.sum(axis=1 - axis),
-            "case_reserves": None if self.snapshot.case_reserves is None else added("case_reserve"),
+            "case_reserves": None
+            if self.snapshot.case_reserves is None
+            else summed("case_reserve"),
         }
         if split := forecast.reinsurance:
             amounts |= {
@@ -154,7 +156,7 @@ class Valuation:
                 for name in ("ceded", "net")
             }
         return pl.DataFrame(
-            {title: names, "open_claims": added("is_open").astype(int)}
+            {title: names, "open_claims": summed("is_open").astype(int)}
         ).with_columns(
             pl.lit(values, dtype=pl.Float64).alias(name) for name, values in amounts.items()
         )

@@ -1,11 +1,9 @@
 """The sheets of `reserve.xlsx`."""
 
-from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from runoff.tasks.reports.workbook import write_workbook
 from runoff.tasks.reserve.valuation import Valuation
 
 RUN_FACTS = ("as_of", "until", "model", "counts", "grid", "paths", "seed", "data_hash")
@@ -37,8 +35,8 @@ def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
     facts += [("warning", text) for text in summary["warnings"]]
     facts += [("note", text) for text in summary["notes"]]
     # Closed claims that hold nothing can be nine rows in ten, and are all in claims.csv.
-    holds = pl.any_horizontal(pl.col("reserve_mean", "case_reserve").fill_null(0) != 0)
-    claims = valuation.claims_in_full.filter(holds | (pl.col("status") == "open"))
+    has_reserve = pl.any_horizontal(pl.col("reserve_mean", "case_reserve").fill_null(0) != 0)
+    claims = valuation.claims_in_full.filter(has_reserve | (pl.col("status") == "open"))
     title = "Claims" if claims.height <= MOST_CLAIMS else f"Largest {MOST_CLAIMS:,} claims"
     if claims.height > MOST_CLAIMS:
         facts.append(("note", f'The sheet "{title}" is cut short. claims.csv holds every claim.'))
@@ -57,9 +55,9 @@ def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
 
 def _segments(table: pl.DataFrame) -> pl.DataFrame:
     """As in the report, each segment has its own chain ladder where there is one."""
-    own = table["own_chain_ladder"]
-    table = table.drop(own.name)
-    return table if own.has_nulls() else table.with_columns(chain_ladder=own)
+    segment_ladder = table["own_chain_ladder"]
+    table = table.drop(segment_ladder.name)
+    return table if segment_ladder.has_nulls() else table.with_columns(chain_ladder=segment_ladder)
 
 
 def _distributions(parts: dict[str, Any]) -> list[dict[str, Any]]:
@@ -69,8 +67,3 @@ def _distributions(parts: dict[str, Any]) -> list[dict[str, Any]]:
         for name, part in parts.items()
         if part
     ]
-
-
-def write_reserve_workbook(valuation: Valuation, path: Path) -> None:
-    """Write the workbook."""
-    write_workbook(reserve_sheets(valuation), path)

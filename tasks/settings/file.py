@@ -5,10 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self, get_args
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.readers import limits
@@ -22,7 +19,7 @@ from runoff.models.treaty import Treaty
 from runoff.tasks.settings.monthly import Monthly
 
 
-class Simulation(Strict):
+class SimulationSettings(Strict):
     """The `[simulation]` table."""
 
     paths: int = Field(1000, ge=1, le=1_000_000)
@@ -34,7 +31,7 @@ class Settings(DataSettings):
     """Everything that a run needs besides its valuation date."""
 
     model: Recipe = Recipe()
-    simulation: Simulation = Simulation()
+    simulation: SimulationSettings = SimulationSettings()
     reinsurance: Treaty | None = None
     pricing: Pricing = Pricing()
     monthly: Monthly = Monthly()

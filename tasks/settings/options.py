@@ -74,11 +74,11 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 def simulation_of(settings: Settings, until: date | None = None) -> Simulation:
     """How the settings ask to simulate."""
-    own = settings.simulation
-    return Simulation(own.paths, own.seed, until, own.threads, treaty=settings.reinsurance)
+    table = settings.simulation
+    return Simulation(table.paths, table.seed, until, table.threads, treaty=settings.reinsurance)
 
 
 def recipes_of(settings: Settings, models: Sequence[str] | None) -> dict[str, Recipe]:
-    """The settings' recipe under each of these names; by default, its own and the chain ladder."""
+    """A recipe for each named model; by default, for the settings' model and the chain ladder."""
     names = models or (settings.model.name, "chain-ladder")
     return {name: with_options(settings, model=name).model for name in names}

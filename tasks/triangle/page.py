@@ -42,10 +42,10 @@ def _development(study: Study) -> str:
     canvas, (lines, bars) = charts.figure(1, 2, height=3.2, width_ratios=(3, 2))
     projected = triangle.latest[:, None] + means.cumsum(axis=1)
     for row, age in enumerate(triangle.latest_age):
-        look = {"color": charts.BLUE, "alpha": 0.35 + 0.65 * (row + 1) / len(projected), "lw": 1.1}
-        lines.plot(triangle.cumulative[row], **look)
-        look["color"] = charts.ORANGE
-        lines.plot(np.arange(age, means.shape[1]), projected[row, age:], "--", **look)
+        style = {"color": charts.BLUE, "alpha": 0.35 + 0.65 * (row + 1) / len(projected), "lw": 1.1}
+        lines.plot(triangle.cumulative[row], **style)
+        style["color"] = charts.ORANGE
+        lines.plot(np.arange(age, means.shape[1]), projected[row, age:], "--", **style)
     _label(lines.xaxis, triangle.with_ages(means.shape[1]).ages)
     lines.set_title("Each origin, observed (blue) and projected (orange)", fontsize=10)
     lines.set_xlabel("Age", fontsize=9)
@@ -63,9 +63,9 @@ def _development(study: Study) -> str:
 def _heat_maps(study: Study) -> str:
     """The method's residuals, beside the chain ladder's where those are others."""
     estimate = study.estimate
-    triangle, own = estimate.triangle, estimate.projection.residuals
+    triangle, standardised = estimate.triangle, estimate.projection.residuals
     name = "chain ladder, on link ratios" if estimate.method == "chain-ladder" else estimate.method
-    maps = {name: own[:, : len(triangle.ages)]}
+    maps = {name: standardised[:, : len(triangle.ages)]}
     if estimate.method not in ("odp-bootstrap", "bornhuetter-ferguson"):
         maps["chain ladder, on movements"] = residuals(triangle).scaled
     canvas, axes = charts.figure(1, len(maps), height=3.8, squeeze=False, sharey=True)
@@ -92,5 +92,5 @@ def _heat_map(axes: Any, triangle: Triangle, values: FloatArray) -> Any:
 
 def _label(axis: Any, names: Sequence[str]) -> None:
     step = math.ceil(len(names) / MOST_TICKS)
-    shown = ["ult." if name == "ultimate" else charts.plain(name, 12) for name in names[::step]]
-    axis.set_ticks(range(0, len(names), step), shown, fontsize=8)
+    labels = ["ult." if name == "ultimate" else charts.plain(name, 12) for name in names[::step]]
+    axis.set_ticks(range(0, len(names), step), labels, fontsize=8)

@@ -125,17 +125,15 @@ def write_study(study: Study, title: str, folder: Path) -> None:
     from runoff.tasks.triangle.page import triangle_page
 
     triangle = study.estimate.triangle
-    texts = (
-        json.dumps(study.summary(), indent=1) + "\n",
-        files.csv_text(study.by_origin),
-        files.csv_text(study.factors),
-        files.csv_text(_wide(triangle, triangle.cumulative)),
-        files.csv_text(_wide(triangle, study.estimate.projection.residuals)),
-        triangle_page(study, title),
-    )
-    with files.whole_folder(folder, FILES) as draft:
-        for name, text in zip(FILES, texts, strict=True):
-            (draft / name).write_text(text, encoding="utf-8")
+    texts = {
+        "summary.json": json.dumps(study.summary(), indent=1) + "\n",
+        "by_origin.csv": files.csv_text(study.by_origin),
+        "factors.csv": files.csv_text(study.factors),
+        "triangle.csv": files.csv_text(_wide(triangle, triangle.cumulative)),
+        "residuals.csv": files.csv_text(_wide(triangle, study.estimate.projection.residuals)),
+        "report.html": triangle_page(study, title),
+    }
+    files.write_folder(folder, texts)
 
 
 def _simulation(request: Request, triangle: Triangle, seed: int = 0) -> Simulation:

@@ -134,7 +134,7 @@ def test_a_failure_while_writing_leaves_the_earlier_run_whole(ledger, tmp_path, 
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(publishing, "write_reserve_workbook", full_disk)
+    monkeypatch.setattr(publishing, "write_workbook", full_disk)
     finished = run_command("reserve", ledger, "--out", out, *OPTIONS, "--seed", 1)
     assert finished.status == 2 and "No space left" in finished.error
     assert {path: path.read_bytes() for path in out.rglob("*.*")} == before

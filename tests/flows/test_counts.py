@@ -12,7 +12,7 @@ from runoff.data_contracts.grid import YEAR
 from runoff.models.catalogue import Recipe, count_model
 from runoff.models.counts.square import Square
 from runoff.models.evaluation.count_errors import count_errors
-from runoff.models.evaluation.count_forecast import look_ahead
+from runoff.models.evaluation.count_forecast import forecast_counts
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
 
@@ -68,10 +68,10 @@ def test_a_claims_table_alone_gives_counts_that_add_up_on_any_grid(ledger, tmp_p
 def test_other_count_models_run_alone_too(name):
     snapshot, recipe = generated_snapshot("alpha", 3000), Recipe(diagnostics=False)
     own = count_model(name).fit(recipe, snapshot, YEAR)
-    outlook = look_ahead(own, recipe, snapshot, YEAR, Simulation(paths=100))
-    assert outlook.cells["reported"].sum() == snapshot.claims.height
+    forecast = forecast_counts(own, recipe, snapshot, YEAR, Simulation(paths=100))
+    assert forecast.cells["reported"].sum() == snapshot.claims.height
     for column in ("segment", "accident_period_end"):
-        assert outlook.by(column)["unreported"].sum() == pytest.approx(outlook.paths.mean())
+        assert forecast.by(column)["unreported"].sum() == pytest.approx(forecast.paths.mean())
 
 
 def test_reserve_points_to_counts_and_a_huge_table_is_refused(ledger, tmp_path):

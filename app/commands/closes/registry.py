@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from runoff.commands.options import SettingsPath, date_option
+from runoff.commands.options import Model, SettingsPath, date_option
 
 if TYPE_CHECKING:
     from runoff.tasks.registry.history import Action
@@ -28,9 +28,7 @@ AsOf = Annotated[date | None, date_option("--as-of", "Today's date.  [default: t
 def submit(
     settings: SettingsPath,
     as_of: AsOf = None,
-    model: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The model, if not the settings' own.")
-    ] = None,
+    model: Model = None,
     reason: Annotated[str | None, typer.Option(metavar="TEXT", help="What it improves.")] = None,
     user: User = None,
 ) -> None:
@@ -75,7 +73,7 @@ def compare(
     from runoff.tasks.closes.terminal import comparison_summary
     from runoff.tasks.platform.progress import say
 
-    book, dates = open_book(settings), review.Dates(as_of, first, last, every, horizon)
+    book, dates = open_book(settings), review.ComparisonDates(as_of, first, last, every, horizon)
     out = out or book.folder / "reviews" / f"v{version}"
     say(comparison_summary(review.compare(book, version, dates, out, user).summary))
     say(f"Page: {out.resolve() / 'comparison.html'}")

@@ -24,7 +24,7 @@ def command(
     from runoff.tasks.settings.monthly import Monthly
 
     book = open_book(settings)
-    own = book.settings.monthly
-    chosen = {"cron": cron or own.cron, "timezone": timezone or own.timezone}
+    monthly = book.settings.monthly
+    chosen = {"cron": cron or monthly.cron, "timezone": timezone or monthly.timezone}
     schedule = checked(Monthly, chosen, origin="options")
     serve("runoff.flows.scheduled.monthly_close", book, schedule, prefect_port)

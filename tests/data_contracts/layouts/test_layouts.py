@@ -335,7 +335,7 @@ def test_a_covariate_that_gives_the_answer_away_is_named(tmp_path):
     claims = claims.with_columns(held=pl.col("z") * (1 + pl.col("age")), initial_reserve="age")
     claims = claims.with_columns(pl.col("age").alias("Outstanding Reserve"))
     paid = claims.select("claim_id", date="report_date", paid=cost)
-    findings = load(tmp_path, claims=claims, transactions=paid).findings
+    findings = load(tmp_path, claims=claims, transactions=paid).verdict.findings
     named = [
         each.message.split('"')[1] for each in findings if each.rule == "covariate_gives_answer"
     ]

@@ -13,10 +13,10 @@ from support import ledger_of, outside_ledger
 from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.grid import QUARTER, YEAR
 from runoff.models import scores
-from runoff.models.evaluation import count_ladders
+from runoff.models.evaluation import count_chain_ladder
 from runoff.models.evaluation.claims import ClaimScorer
 from runoff.models.evaluation.outcome import Outcome
-from runoff.models.evaluation.windows import on_file, windows
+from runoff.models.evaluation.windows import scorable_windows, windows
 
 
 def test_crps_of_a_normal_forecast_is_the_closed_form():
@@ -92,9 +92,12 @@ def test_outcomes_are_the_known_answers(name, as_of, part, known):
 def test_chain_ladders_of_counts_find_the_closed_form():
     snapshot, until = ledger_of(*markov_tables(8000, late=0.3)).as_of(AS_OF), date(2022, 12, 31)
     now = snapshot.claims["is_open"].sum()
-    found = [f(snapshot, YEAR, until) for f in (count_ladders.open_claims, count_ladders.payments)]
+    found = [
+        f(snapshot, YEAR, until)
+        for f in (count_chain_ladder.open_claims, count_chain_ladder.payments)
+    ]
     assert found == pytest.approx([now * (1 - SETTLES) ** 2, now * PAYS * (2 - SETTLES)], rel=0.08)
-    assert count_ladders.newly_reported(snapshot, YEAR, until) == pytest.approx(300, rel=0.12)
+    assert count_chain_ladder.newly_reported(snapshot, YEAR, until) == pytest.approx(300, rel=0.12)
 
 
 def test_dates_keep_to_month_ends_and_a_year_has_365():
@@ -106,9 +109,11 @@ def test_dates_keep_to_month_ends_and_a_year_has_365():
 def test_a_future_that_is_not_on_file_is_never_scored():
     claims, transactions = markov_tables(300)
     ledger = ledger_of(claims, transactions.filter(pl.col("date") <= date(2022, 7, 1)))
-    kept, warnings = on_file(windows(date(2019, 7, 1), date(2022, 7, 1), "year", "2y"), ledger)
+    kept, warnings = scorable_windows(
+        windows(date(2019, 7, 1), date(2022, 7, 1), "year", "2y"), ledger
+    )
     assert [each.as_of.year for each in kept] == [2019, 2020] and "2 of the dates" in warnings[0]
     with pytest.raises(InputError, match="no date can be scored"):
-        on_file(windows(date(2020, 7, 2), date(2021, 1, 1), "year", "2y"), ledger)
+        scorable_windows(windows(date(2020, 7, 2), date(2021, 1, 1), "year", "2y"), ledger)
     with pytest.raises(InputError, match="needs a ledger that has run off"):
-        on_file(windows(AS_OF, AS_OF, "year", "all"), ledger)
+        scorable_windows(windows(AS_OF, AS_OF, "year", "all"), ledger)
