@@ -10,7 +10,6 @@ from runoff.models.learners.amounts import (
     Gamma,
     TruncatedGaussian,
     boost_rows,
-    box_cox,
     fit_power,
     fit_rows,
 )
@@ -79,7 +78,7 @@ def test_the_power_of_table_3_is_recovered_from_amounts_above_100():
     amounts = np.random.default_rng(3).normal(3.5, 1.2, 8000).clip(0) ** (1 / 0.155)
     amounts = amounts[amounts > 100]
     assert fit_power(amounts, np.full(len(amounts), 100.0)) == pytest.approx(0.155, abs=0.025)
-    assert box_cox(amounts, 0.155) == pytest.approx((amounts**0.155 - 1) / 0.155)
+    assert special.boxcox(amounts, 0.155) == pytest.approx((amounts**0.155 - 1) / 0.155)
 
 
 @pytest.mark.parametrize(
