@@ -30,6 +30,13 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else " " for each in text)
 
 
+def require_known(names: Iterable[str], valid: Iterable[str], complaint: str) -> None:
+    """Refuse the first of these names that is not valid. The complaint leads up to that name."""
+    known = list(valid)
+    if unknown := [name for name in names if name not in known]:
+        raise SettingsError(f'{complaint} "{unknown[0]}". {suggest(unknown[0], known)}')
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name, or all of them if none is near."""
     names = list(valid)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from pydantic import create_model
 
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import require_known
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.component import Component, Plan
@@ -130,6 +130,5 @@ def component_class(kind: str, recipe: BaseRecipe) -> type[Component]:
 
 
 def _module(name: str, modules: Mapping[str, str], what: str) -> str:
-    if name not in modules:
-        raise SettingsError(f'There is no {what} "{name}". {suggest(name, modules)}')
+    require_known([name], modules, f"There is no {what}")
     return modules[name]

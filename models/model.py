@@ -42,14 +42,12 @@ class FittedModel:
                 f"This model was fitted on data to {self.as_of}, so it cannot value "
                 f"{snapshot.as_of} without hindsight. Fit it again at that date."
             )
-        own = method(self.recipe.name)
+        model, simulation = method(self.recipe.name), simulation or Simulation()
         with _reproducible():
-            forecast = own.forecast(
-                self.recipe, self.components, snapshot, simulation or Simulation()
-            )
-        of_fits = (note for part in self.components.values() for note in part.notes)
+            forecast = model.forecast(self.recipe, self.components, snapshot, simulation)
+        fit_notes = (note for part in self.components.values() for note in part.notes)
         notes = tuple(
-            dict.fromkeys((*runaway_notes(forecast), *self.notes, *of_fits, *forecast.notes))
+            dict.fromkeys((*runaway_notes(forecast), *self.notes, *fit_notes, *forecast.notes))
         )
         return replace(forecast, notes=notes)
 
@@ -94,9 +92,9 @@ class FittedModel:
 
 def plan(recipe: BaseRecipe, snapshot: Snapshot) -> Plan:
     """Build the features of the recipe's model."""
-    own = method(recipe.name)
+    model = method(recipe.name)
     with _reproducible():
-        return own.plan(recipe, snapshot)
+        return model.plan(recipe, snapshot)
 
 
 def fit_component(planned: Callable[[], Component]) -> Component:

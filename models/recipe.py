@@ -1,12 +1,15 @@
 """What every recipe holds. A recipe is the `[model]` table of the settings."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field
 
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.strict import Strict
 from runoff.models.treaty import Treaty
+
+# A length of period, such as "quarter", in the one spelling that `Grid` gives it.
+GridText = Annotated[str, AfterValidator(lambda text: str(Grid.parse(text)))]
 
 
 class BaseRecipe(Strict):
@@ -18,17 +21,12 @@ class BaseRecipe(Strict):
 
     name: str = "auto"
     counts: str = "odp"
-    grid: str | None = None
+    grid: GridText | None = None
     max_development: int | None = Field(None, ge=1, le=36_500)
     balance: bool = True
     shrinkage: bool = True
     parameter_uncertainty: bool = True
     diagnostics: bool = True
-
-    @field_validator("grid")
-    @classmethod
-    def _grid_parses(cls, text: str | None) -> str | None:
-        return None if text is None else str(Grid.parse(text))
 
     def as_table(self) -> dict[str, Any]:
         """What `recipe.toml` holds: the models' names, and all that is not at its default."""

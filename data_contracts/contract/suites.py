@@ -16,7 +16,7 @@ import numpy as np
 import polars as pl
 
 from runoff.data_contracts.contract.rules import Rule
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError, require_known, suggest
 from runoff.data_contracts.settings import Expectation, Severity
 
 # Arguments that we set ourselves or, as with a row condition, that would be evaluated as code.
@@ -137,11 +137,7 @@ class SuiteRunner:
                 f'{where}: "{rule.type}" is no expectation. {suggest(rule.type, classes)}'
             )
         known = [name for name in classes[rule.type].__fields__ if name not in _RESERVED]
-        for name in rule.arguments:
-            if name not in known:
-                raise SettingsError(
-                    f'{where}: {rule.type} takes no "{name}". {suggest(name, known)}'
-                )
+        require_known(rule.arguments, known, f"{where}: {rule.type} takes no")
         try:
             return classes[rule.type](
                 **rule.arguments, severity=_GX_SEVERITY[rule.severity], meta={"rule": label}

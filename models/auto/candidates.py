@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import require_known
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.auto.options import AutoOptions, AutoRecipe
 from runoff.models.catalogue import COUNT_MODELS, MODELS
@@ -54,8 +54,7 @@ def check_members(options: AutoOptions) -> None:
     named = [(name, MEMBERS) for name in (*(options.candidates or ()), *(options.weights or ()))]
     named += [(name, tuple(COUNT_MODELS)) for name in options.count_weights or ()]
     for name, known in named:
-        if name not in known:
-            raise SettingsError(f'[model.auto]: there is no model "{name}". {suggest(name, known)}')
+        require_known([name], known, "[model.auto]: there is no model")
 
 
 def member_recipe(recipe: AutoRecipe, name: str) -> AutoRecipe:

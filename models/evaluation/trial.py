@@ -100,9 +100,8 @@ def _comparisons(
     payments = {}
     if forecast.total.payments is not None and recipe.grid:
         payments = outcome.split(outcome.payment_counts(Grid.parse(str(recipe.grid))))
-    parts = {"total": forecast.total, "rbns": forecast.rbns, "ibnr": forecast.ibnr}
     for part in paid:
-        if (paths := parts[part]) is None:
+        if (paths := forecast.parts[part]) is None:
             continue
         yield compare("amount", part, paths.reserve, paid[part])
         if paths.open_claims is not None and until is not None:

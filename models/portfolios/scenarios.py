@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 import polars as pl
 
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError, require_known
 from runoff.models.portfolios import benefits, delays, large_claims, machine, motor, synthetic
 
 FEWEST_CLAIMS, MOST_CLAIMS = 100, 20_000_000
@@ -95,8 +95,7 @@ SCENARIOS |= {"motor": _motor, "reinsurance": _large_claims}
 
 def check_portfolio(scenario: str, claims: int | None, seed: int) -> None:
     """Refuse a portfolio that cannot be generated."""
-    if scenario not in SCENARIOS:
-        raise SettingsError(f'There is no scenario "{scenario}". {suggest(scenario, SCENARIOS)}')
+    require_known([scenario], SCENARIOS, "There is no scenario")
     if claims is not None and not FEWEST_CLAIMS <= claims <= MOST_CLAIMS:
         raise SettingsError(f"--claims is {claims:,}. Choose {FEWEST_CLAIMS} to {MOST_CLAIMS:,}.")
     if seed < 0:

@@ -10,7 +10,7 @@ from typing import Any, cast, get_args
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import InputError, SettingsError, suggest
+from runoff.data_contracts.errors import InputError, SettingsError, require_known
 from runoff.data_contracts.grid import YEAR, Grid
 from runoff.data_contracts.readers.amounts import MARKS
 from runoff.data_contracts.readers.tables import read_table
@@ -93,8 +93,7 @@ def study_ledger(request: Request, as_of: date, grid: str | None = None) -> Stud
 
     settings = load_settings(request.path)
     value, values = request.value or settings.model.triangle.value, get_args(build.Value)
-    if value not in values:
-        raise SettingsError(f'A ledger has no triangle of "{value}". {suggest(value, values)}')
+    require_known([value], values, "A ledger has no triangle of")
     options = settings.model.triangle.model_dump() | dict(request.options)
     options["value"] = "paid" if value == "count" else value
     period = Grid.parse(grid or settings.model.grid or str(YEAR))

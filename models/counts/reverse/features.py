@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError, require_known
 from runoff.data_contracts.grid import DAYS_A_YEAR, Dates
 from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Learned
@@ -65,11 +65,11 @@ def learn_features(
     days = accident.astype(np.int64)
     span = (float(days.min()), float(days.max()))
     known = [*traits, DATE, SEASON]
-    for name in (*(settings.covariates or ()), *settings.linear):
-        if name not in known:
-            raise SettingsError(
-                f'[model.reverse]: there is no covariate "{name}". {suggest(name, known)}'
-            )
+    require_known(
+        (*(settings.covariates or ()), *settings.linear),
+        known,
+        "[model.reverse]: there is no covariate",
+    )
     names = settings.covariates
     if names is None:
         has_seasons = span[1] - span[0] >= FEWEST_SEASON_YEARS * DAYS_A_YEAR

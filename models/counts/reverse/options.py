@@ -2,12 +2,11 @@
 
 from typing import Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
-from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.strict import Strict
 from runoff.models.learners.options import Boosting
-from runoff.models.recipe import BaseRecipe
+from runoff.models.recipe import BaseRecipe, GridText
 
 
 class Splines(Strict):
@@ -43,16 +42,11 @@ class ReverseHazards(Strict):
 
     covariates: tuple[str, ...] | None = None
     linear: tuple[str, ...] = ()
-    resolution: str | None = None
+    resolution: GridText | None = None
     pooling: int = Field(100, ge=0)
     cox: Splines = Splines()
     xgb: Trees = Trees()
     nn: Network = Network()
-
-    @field_validator("resolution")
-    @classmethod
-    def _resolution_parses(cls, text: str | None) -> str | None:
-        return None if text is None else str(Grid.parse(text))
 
 
 class ReverseRecipe(BaseRecipe):

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError, require_known
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import IntArray
@@ -17,12 +17,7 @@ from runoff.models.component import Component, Plan
 from runoff.models.development.aalen_johansen import kernel, selection
 from runoff.models.development.aalen_johansen.curves import curve_exhibits
 from runoff.models.development.aalen_johansen.estimator import Stays
-from runoff.models.development.aalen_johansen.groups import (
-    Axis,
-    claim_traits,
-    group_of,
-    learn_axis,
-)
+from runoff.models.development.aalen_johansen.groups import Axis, claim_traits, group_of, learn_axis
 from runoff.models.development.aalen_johansen.history import Steps, build_history
 from runoff.models.development.aalen_johansen.options import AalenJohansenRecipe
 from runoff.models.development.aalen_johansen.rates import Layout, Rates, band_edges, estimate_rates
@@ -141,11 +136,7 @@ def _fit(
 def _axes(recipe: AalenJohansenRecipe, traits: Traits) -> dict[str, Axis]:
     """The covariates that the recipe names, or else all that vary."""
     names = recipe.aalen_johansen.covariates
-    for name in names or ():
-        if name not in traits:
-            raise SettingsError(
-                f'[model.aalen_johansen]: there is no covariate "{name}". {suggest(name, traits)}'
-            )
+    require_known(names or (), traits, "[model.aalen_johansen]: there is no covariate")
     if names is None:
         names = tuple(name for name in distinct_traits(traits) if traits[name].n_unique() > 1)
     return {name: learn_axis(name, traits[name], recipe.aalen_johansen.bandwidth) for name in names}

@@ -43,7 +43,7 @@ from runoff.models.forecast import Forecast, Simulation
 
 def plan(recipe: ClaimScoreRecipe, snapshot: Snapshot) -> Plan:
     """Build the intervals, make the choices that the recipe leaves open, and plan the fits."""
-    grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
+    grid = choose_grid(snapshot, recipe.grid)
     options = recipe.claim_score
     interval = Grid.parse(options.interval) if options.interval else grid
     clock = Clock.of(snapshot, interval)

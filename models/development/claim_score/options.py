@@ -2,12 +2,11 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
-from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.strict import Strict
 from runoff.models.learners.options import AmountDistribution, DelayDistribution
-from runoff.models.recipe import BaseRecipe
+from runoff.models.recipe import BaseRecipe, GridText
 
 Score = Literal["M1", "M2", "M3", "none"]
 CountDistribution = Literal["poisson", "negative-binomial"]
@@ -36,7 +35,7 @@ class LayerScore(Strict):
 class ClaimScoreOptions(PaymentOptions):
     """Its own payment options hold for each payment type, unless `types` says otherwise."""
 
-    interval: str | None = None
+    interval: GridText | None = None
     partial_interval: Literal["update", "hold"] = "hold"
     covariates: tuple[str, ...] | None = None
     ibnr_covariates: tuple[str, ...] | None = None
@@ -44,11 +43,6 @@ class ClaimScoreOptions(PaymentOptions):
     closure_factors: bool = True
     types: dict[str, PaymentOptions] = Field(default_factory=dict)
     layers: dict[str, LayerScore] = Field(default_factory=dict)
-
-    @field_validator("interval")
-    @classmethod
-    def _interval_parses(cls, text: str | None) -> str | None:
-        return None if text is None else str(Grid.parse(text))
 
     @property
     def layer_scores(self) -> dict[str, tuple[str, LayerScore]]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.grid import Grid
 from runoff.models.development.hierarchical.features.offered import histories
 from runoff.models.development.hierarchical.features.outcomes import history_names, previous_name
@@ -17,6 +17,7 @@ from runoff.models.development.hierarchical.options import (
     Layer,
 )
 from runoff.models.features.panel import CLOCKS, PAPER_NAMES, STATIC
+from runoff.models.features.terms import expand_terms
 from runoff.models.learners.options import Boosting, Link
 
 BOOSTED_MODEL = "hierarchical-gbm"
@@ -99,16 +100,14 @@ def complete_layers(
         if wanted is None:
             given = (*available.ledger, *recipe.claim_score.layer_scores)
             wanted = _default_covariates(layers, position, given, grid)
-        terms = [term for text in wanted for term in _terms(text, layers, position, available)]
+        terms = _terms(wanted, layers, position, available)
         choices = {
             "family": layer.distribution,
             "link": _link(layer, learner),
             "learner": learner,
             "boosting": layer.boosting or Boosting() if learner == "xgboost" else None,
             # Trees find their own interactions.
-            "covariates": tuple(
-                dict.fromkeys(t for t in terms if learner == "glm" or "*" not in t)
-            ),
+            "covariates": tuple(term for term in terms if learner == "glm" or "*" not in term),
         }
         complete.append(layer.model_copy(update=choices))
     return tuple(complete), tuple(added)
@@ -149,21 +148,15 @@ def _default_covariates(
 
 
 def _terms(
-    text: str, layers: Sequence[Layer], position: int, available: CovariateNames
-) -> list[str]:
-    """The terms of `a`, or of `a*b`: both main effects and their interaction."""
-    known = available.known_after(layers[:position])
-    parts = [text] if text in known else [part.strip() for part in text.split("*")]
-    names = list(dict.fromkeys(available.aliases.get(part, part) for part in parts))
+    wanted: Sequence[str], layers: Sequence[Layer], position: int, available: CovariateNames
+) -> tuple[str, ...]:
+    """The terms of a layer's covariates, which may use only the outcomes of earlier layers."""
     where = f'[model] layer "{layers[position].name}"'
-    if len(names) > 2:
-        raise SettingsError(f'{where}: "{text}" joins more than two covariates. Use pairs.')
-    for name in names:
-        if any(name == later.name for later in layers[position:]):
-            raise SettingsError(
-                f'{where}: "{name}" is not yet known when this layer is drawn. '
-                "Put its layer earlier, or leave it out."
-            )
-        if name not in known:
-            raise SettingsError(f'{where}: there is no covariate "{name}". {suggest(name, known)}')
-    return names if len(names) == 1 else [*names, "*".join(sorted(names))]
+    known, later = available.known_after(layers[:position]), [e.name for e in layers[position:]]
+    terms = expand_terms(wanted, [*known, *later], where, available.aliases)
+    if early := [name for name in terms if name in later]:
+        raise SettingsError(
+            f'{where}: "{early[0]}" is not yet known when this layer is drawn. '
+            "Put its layer earlier, or leave it out."
+        )
+    return terms

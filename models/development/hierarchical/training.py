@@ -87,7 +87,7 @@ def snapshot_for(recipe: HierarchicalRecipe, snapshot: Snapshot) -> Snapshot:
 
 def observe_panel(recipe: HierarchicalRecipe, snapshot: Snapshot) -> ObservedPanel:
     """Build the panel, and complete the recipe by what it shows."""
-    grid = Grid.parse(recipe.grid) if recipe.grid else choose_grid(snapshot)
+    grid = choose_grid(snapshot, recipe.grid)
     declared, recipe = recipe.layers, with_layers(recipe)
     covariates = [feature_name(name) for name in snapshot.covariates.columns]
     available = CovariateNames.of(recipe, grid, covariates)

@@ -9,7 +9,6 @@ from typing import cast
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.component import Component, Plan
@@ -22,7 +21,14 @@ from runoff.models.development.mcube.kernel.tables import FLIPS, NEVER
 from runoff.models.development.mcube.options import MCubeRecipe
 from runoff.models.development.mcube.reporting import ReportingFit, fit_reporting
 from runoff.models.development.mcube.states import paying
-from runoff.models.development.run_off import RunOff, draw_unreported, payment_unit, plan_counts
+from runoff.models.development.run_off import (
+    RunOff,
+    draw_unreported,
+    payment_unit,
+    plan_counts,
+    require_closings,
+    require_payments,
+)
 from runoff.models.features.grain import choose_grid, grid_notes, recording_months
 from runoff.models.forecast import Forecast, Simulation
 from runoff.models.simulation import engine
@@ -36,9 +42,11 @@ def plan(recipe: MCubeRecipe, snapshot: Snapshot) -> Plan:
     recipe = complete_recipe(recipe, snapshot)
     timeline = timeline_of(recipe, snapshot)
     past = training_rows(recipe, timeline)
-    _check_enough(recipe, past)
+    of_open, when = past.filter("is_open"), f"in a whole period ({recipe.grid}) by"
+    require_payments(paying(of_open).height, when, ", a shorter grid or a lower min_payment")
+    require_closings((of_open["transition"] >= FLIPS).any(), recipe, when)
     count_grid = timeline.grid if timeline.clock == "calendar" else choose_grid(snapshot)
-    fits = plan_counts(_on_grid(recipe, str(count_grid)), snapshot, count_grid)
+    fits = plan_counts(recipe.model_copy(update={"grid": str(count_grid)}), snapshot, count_grid)
     fits["reporting"] = partial(fit_reporting, recipe, timeline, count_grid)
     fits["development"] = partial(fit_development, recipe, timeline, past)
     return Plan(recipe, fits, grid_notes(snapshot, timeline.grid))
@@ -82,7 +90,7 @@ def forecast(
 ) -> Forecast:
     """Draw each path's unreported claims, and develop them and the reported ones."""
     timeline, reporting = timeline_of(recipe, snapshot), cast(ReportingFit, components["reporting"])
-    count_recipe = _on_grid(recipe, reporting.count_grid)
+    count_recipe = recipe.model_copy(update={"grid": reporting.count_grid})
     unreported = draw_unreported(count_recipe, components, snapshot, simulation)
     unreported = reporting.with_report_dates(unreported, timeline, simulation.seed)
     # A claim's own period can straddle two of the calendar's, hence the one period more.
@@ -121,27 +129,6 @@ def _developer(
         make_population(models, rows, headroom, len(weight))._replace(segment=segment, year=year),
     )
     return engine.Developer(runner, reported["claim"].to_numpy().astype(np.int64), unit)
-
-
-def _on_grid(recipe: MCubeRecipe, grid: str) -> MCubeRecipe:
-    return recipe.model_copy(update={"grid": grid})
-
-
-def _check_enough(recipe: MCubeRecipe, past: pl.DataFrame) -> None:
-    of_open = past.filter("is_open")
-    if paying(of_open).is_empty():
-        raise ModelError(
-            f"No payment falls in a whole period ({recipe.grid}) by the valuation date, so there "
-            "is nothing to learn amounts from. Choose a later date, a shorter grid or a lower "
-            "min_payment, or check the mapping of paid amounts in [ledger.columns]."
-        )
-    if not (of_open["transition"] >= FLIPS).any() and recipe.max_development is None:
-        raise ModelError(
-            f"No claim has closed in a whole period ({recipe.grid}) by the valuation date, so the "
-            "model cannot tell when claims stop paying. Map close_date or status in "
-            "[ledger.columns], set max_development in [model], or use a triangle method such as "
-            '--model "chain-ladder".'
-        )
 
 
 def _notes(

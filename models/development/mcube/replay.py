@@ -125,7 +125,7 @@ def _simulate(
     repeats: int,
 ) -> tuple[FloatArray, FloatArray]:
     """The reserves (rows by repeats), and the mean total of each period ahead."""
-    snapshot, lanes = timeline.snapshot, rows.height * repeats
+    snapshot = timeline.snapshot
     unit = engine.unit_for(float(np.abs(snapshot.transactions["restated"].to_numpy()).max()))
     limit = snapshot.claims["limit"].gather(rows["claim"]).fill_null(np.inf)
     headroom = (limit - rows["cumulative_paid"]).to_numpy() / unit
@@ -133,14 +133,7 @@ def _simulate(
         compile_program(recipe, models, weight, unit, PATHS, seed=0),
         make_population(models, rows.with_columns(begins=0.0, carried=0.0), headroom, horizon),
     )
-    batch = engine.Batch(
-        rows=np.arange(rows.height),
-        starts=np.arange(rows.height + 1) * repeats,
-        path=(np.arange(lanes) % PATHS).astype(np.uint32),
-        key=generator(0, "lanes").integers(2**64, size=lanes, dtype=np.uint64),
-        reserve=np.zeros(lanes),
-    )
-    shapes = (1, len(weight)), (1, 1), (2,), (2,)
-    totals = engine.Totals(*(np.zeros((*shape, PATHS), np.int64) for shape in shapes))
+    batch = engine.Batch.of(rows.height, repeats, PATHS, generator(0, "lanes"))
+    totals = engine.Totals.zeros(len(weight), PATHS)
     runner(batch, totals)
     return batch.reserve.reshape(-1, repeats) * unit, totals.paid[0].sum(axis=1) * unit / repeats

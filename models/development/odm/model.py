@@ -1,8 +1,8 @@
 """`odm`: the development model of Crevecoeur, Antonio, Desmedt and Masquelein (2023)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import cast
 
 import numpy as np
@@ -15,7 +15,7 @@ from runoff.models.component import Component, Plan
 from runoff.models.development.odm import program
 from runoff.models.development.odm.evolution import forecast_exhibits
 from runoff.models.development.odm.feedback import Feedback, fit_feedback
-from runoff.models.development.odm.layers import OdmLayerFit, fit_layer
+from runoff.models.development.odm.layers import fit_layer
 from runoff.models.development.odm.options import OdmRecipe
 from runoff.models.development.odm.recipes import MIN_MOVEMENT, Layer, layers_of
 from runoff.models.development.odm.training import Training, build_training
@@ -24,22 +24,6 @@ from runoff.models.features.grain import choose_grid, grid_notes
 from runoff.models.features.panel import feature_name
 from runoff.models.forecast import Forecast, Future, Simulation
 from runoff.models.simulation import engine
-
-
-@dataclass(frozen=True)
-class _SharedFit:
-    """A layer's fit, made once though the check of the feedback needs it too."""
-
-    recipe: OdmRecipe
-    layer: Layer
-    training: Training
-
-    @cached_property
-    def _fit(self) -> OdmLayerFit:
-        return fit_layer(self.recipe, self.layer, self.training)
-
-    def __call__(self) -> OdmLayerFit:
-        return self._fit
 
 
 def plan(recipe: OdmRecipe, snapshot: Snapshot) -> Plan:
@@ -53,7 +37,8 @@ def plan(recipe: OdmRecipe, snapshot: Snapshot) -> Plan:
     listed = layers_of(options, [feature_name(name) for name in snapshot.covariates.columns])
     training = build_training(recipe, snapshot, grid)
     observed = [each for each in listed if _is_observed(training, each)]
-    layers = {each: _SharedFit(recipe, each, training) for each in observed}
+    # Each layer is fitted once, though the check of the feedback needs it too.
+    layers = {each: cache(partial(fit_layer, recipe, each, training)) for each in observed}
     fits = plan_counts(recipe, snapshot, grid)
     fits |= {layer.name: fit for layer, fit in layers.items()}
     fits["feedback"] = partial(fit_feedback, recipe, layers, training, snapshot.as_of)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError, require_known
 from runoff.models.arrays import FloatArray
 from runoff.models.triangles.chain_ladder import link_volumes, project
 from runoff.models.triangles.methods.age_period_cohort import TooSmallError, amounts, clmplus
@@ -51,8 +51,7 @@ class Estimate:
 
 def check_method(name: str) -> None:
     """Refuse a name that is not a triangle method."""
-    if name not in METHODS:
-        raise SettingsError(f'There is no triangle method "{name}". {suggest(name, METHODS)}')
+    require_known([name], METHODS, "There is no triangle method")
 
 
 def estimate(name: str, triangle: Triangle, options: TriangleOptions | None = None) -> Estimate:

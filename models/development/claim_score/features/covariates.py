@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import SettingsError, suggest
+from runoff.data_contracts.errors import require_known
 from runoff.models.arrays import IntArray
 from runoff.models.features.panel import feature_name
 from runoff.models.learners.binning import (
@@ -49,9 +49,7 @@ class Covariates:
         """Bin these features. Delays narrow towards the longest, where unreported claims lie."""
         binnings: dict[str, Binning] = {}
         for name in names:
-            if name not in features:
-                hint = suggest(name, features)
-                raise SettingsError(f'[model.claim_score]: there is no covariate "{name}". {hint}')
+            require_known([name], features, "[model.claim_score]: there is no covariate")
             values = features[name]
             binnings[name] = (
                 learn_amounts(values.to_numpy()) if name == DELAY else learn_binning(values)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.errors import SettingsError, require_covariates, suggest
+from runoff.data_contracts.errors import require_covariates, require_known
 from runoff.models.arrays import IntArray
 from runoff.models.development.mcube.features.multistate import PAPER_NAMES, Timeline
 from runoff.models.development.mcube.features.splits import learn_splits
@@ -35,12 +35,7 @@ def complete_covariates(settings: MCube, columns: Sequence[str]) -> MCube:
         given = getattr(settings, setting)
         names = [name for name in valid if name not in unused] if given is None else given
         lists[setting] = tuple(dict.fromkeys(PAPER_NAMES.get(name, name) for name in names))
-        for name in lists[setting]:
-            if name not in valid:
-                raise SettingsError(
-                    f'[model.mcube] {setting}: there is no covariate "{name}". '
-                    f"{suggest(name, valid)}"
-                )
+        require_known(lists[setting], valid, f"[model.mcube] {setting}: there is no covariate")
     return settings.model_copy(update=lists)
 
 
