@@ -27,3 +27,8 @@ def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> FloatArray:
     """`top / bottom` where the bottom is positive, and `otherwise` elsewhere."""
     result = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
     return np.divide(top, bottom, out=result, where=np.asarray(bottom) > 0)
+
+
+def hats(values: FloatArray | IntArray, knots: tuple[float, ...]) -> FloatArray:
+    """A basis of broken lines through the knots, level outside them."""
+    return np.column_stack([np.interp(values, knots, row) for row in np.eye(len(knots))])

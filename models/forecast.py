@@ -12,6 +12,7 @@ from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.grid import Dates, Grid, fiscal_year
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.doubts import Doubt
 from runoff.models.exhibit import Exhibit
 from runoff.models.treaty import Treaty
 
@@ -163,6 +164,8 @@ class Forecast:
     what the reader should know of this forecast, and `exhibits` its further tables and plots.
     All is gross of reinsurance; `ceded` is there if the simulation had a treaty. `policies`
     has the unreported claims and their reserve by policy, if the count model knows policies.
+    `doubts` are the model's own reasons not to rely on this forecast. `tail_share` is the part of
+    the reserve that is paid at a greater age than any claim on file has reached.
     """
 
     as_of: date
@@ -178,6 +181,8 @@ class Forecast:
     exhibits: tuple[Exhibit, ...] = ()
     ceded: Ceded | None = None
     policies: pl.DataFrame | None = None
+    doubts: tuple[Doubt, ...] = ()
+    tail_share: float | None = None
 
     @property
     def parts(self) -> dict[str, Paths | None]:

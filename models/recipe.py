@@ -26,6 +26,7 @@ class BaseRecipe(Strict):
     balance: bool = True
     shrinkage: bool = True
     parameter_uncertainty: bool = True
+    calendar_effects: bool = True
     diagnostics: bool = True
 
     def as_table(self) -> dict[str, Any]:

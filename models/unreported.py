@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.arrays import FloatArray, IntArray, ratio, sums_by
 from runoff.models.component import Component
 from runoff.models.forecast import Simulation
 from runoff.models.recipe import BaseRecipe
@@ -31,6 +31,14 @@ class Unreported:
     weight: FloatArray
     counts: IntArray
     by_policy: Callable[[FloatArray, FloatArray], pl.DataFrame] | None = None
+
+    @property
+    def expected(self) -> FloatArray:
+        """The mean number of claims of each kind."""
+        of_group = ratio(
+            self.counts.mean(axis=0), sums_by(self.group, self.weight, self.counts.shape[1])
+        )
+        return self.weight * of_group[self.group]
 
 
 class CountFit(Component):

@@ -7,8 +7,9 @@ import numpy as np
 import polars as pl
 
 from runoff.models.arrays import FloatArray, ratio
+from runoff.models.calendar.effects import mirrored_normals
 from runoff.models.development.projection.kernel import Factors
-from runoff.models.development.projection.valued_claims import lognormal, mirrored_normals
+from runoff.models.development.projection.valued_claims import lognormal
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.forecast import Forecast, Simulation
 from runoff.models.simulation.streams import generator

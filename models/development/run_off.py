@@ -10,18 +10,22 @@ import numpy as np
 import polars as pl
 
 from runoff.data_contracts.errors import ModelError
-from runoff.data_contracts.grid import Grid
+from runoff.data_contracts.grid import DAYS_A_YEAR, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.arrays import IntArray
+from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.calendar.prices import Prices, learn_prices
 from runoff.models.catalogue import count_model
 from runoff.models.component import Component
 from runoff.models.forecast import UNRELIABLE, Forecast, Future, Groups, Simulation
 from runoff.models.recipe import BaseRecipe
 from runoff.models.simulation import engine
+from runoff.models.simulation.streams import generator
 from runoff.models.unreported import CountFit, Unreported
 
 LONGEST_RUN_OFF_YEARS = 60
 MOST_NEVER_CLOSING = 0.05
+# The tail's share is measured on about this many lanes.
+TAIL_LANES = 50_000
 
 
 def require_payments(any_paid: object, when: str = "by", remedies: str = "") -> None:
@@ -49,6 +53,22 @@ def plan_counts(
 ) -> dict[str, Callable[[], Component]]:
     """A plan's first fit: that of the recipe's count model."""
     return {"counts": partial(count_model(recipe.counts).fit, recipe, snapshot, grid)}
+
+
+def plan_prices(
+    recipe: BaseRecipe, snapshot: Snapshot
+) -> tuple[Snapshot, dict[str, Callable[[], Component]]]:
+    """The snapshot in today's prices, for a model to learn from, and the fit that restated it."""
+    if not recipe.calendar_effects:
+        return snapshot, {}
+    prices = learn_prices(snapshot)
+    return prices.restate(snapshot), {"prices": lambda: prices}
+
+
+def in_todays_prices(components: Mapping[str, Component], snapshot: Snapshot) -> Snapshot:
+    """The snapshot as `plan_prices` restates it, with the expected inflation in its future."""
+    prices = components.get("prices")
+    return prices.restate(snapshot) if isinstance(prices, Prices) else snapshot
 
 
 def draw_unreported(
@@ -106,6 +126,56 @@ class RunOff:
         """A kernel's rows: these rows of the snapshot's claims, then the `new_claims`."""
         new = self.new_claims
         return pl.concat([self.snapshot.claims[live].select(new.columns), new])
+
+    @property
+    def years_ahead(self) -> FloatArray:
+        """The middle of each future period."""
+        ends = (self.future.ends - np.datetime64(self.snapshot.as_of)).astype(int) / DAYS_A_YEAR
+        return ends - np.diff(ends, prepend=0) / 2
+
+    def price_risk(self, recipe: BaseRecipe, components: Mapping[str, Component]) -> FloatArray:
+        """Factors on the payments of each period and path, for prices that differ from expected."""
+        prices, simulation = components.get("prices"), self.simulation
+        if not (isinstance(prices, Prices) and recipe.parameter_uncertainty):
+            return np.ones((len(self.future.ends), simulation.paths))
+        rng = generator(simulation.seed, "prices")
+        return prices.effect.deviations(self.years_ahead, simulation.paths, rng)
+
+    def tail_share(self, developer: engine.Developer) -> float | None:
+        """The share of payments that come longer after reporting than any claim on file has aged.
+
+        It runs the kernel again on a sample, so call it after reading what the kernel collects.
+        """
+        if self.simulation.until is not None:
+            return None
+        as_of, paths = np.datetime64(self.snapshot.as_of), self.simulation.paths
+        reported = self.claims(developer.live)["report_date"].to_numpy()
+        oldest = self.snapshot.claims["report_date"].to_numpy().min()
+        # A claim enters the tail as long after today as it was reported after the oldest.
+        quarter = (reported - oldest).astype(int) // 91
+        is_new = np.arange(len(reported)) >= len(developer.live)
+        expected = np.append(np.ones(len(developer.live)), self.unreported.expected)
+        rng, paid = generator(self.simulation.seed, "tail"), np.zeros(2)
+        days = (self.future.ends - as_of).astype(int)
+        lengths, shape = (
+            np.diff(days, prepend=0),
+            (len(self.groups.segments), len(self.groups.accident_years)),
+        )
+        for cohort in np.unique((2 * quarter + is_new)[expected > 0]):
+            rows = np.flatnonzero(2 * quarter + is_new == cohort)
+            claims = expected[rows].sum()
+            lanes = math.ceil(TAIL_LANES * claims / expected.sum())
+            drawn = rng.choice(rows, lanes, p=expected[rows] / claims)
+            rows, repeats = np.unique(drawn, return_counts=True)
+            batch = engine.Batch.of(1, lanes, paths, rng)
+            totals = engine.Totals.zeros(len(days), paths, *shape)
+            developer.develop(
+                batch._replace(rows=rows, starts=np.append(0, repeats.cumsum())), totals
+            )
+            by_period = totals.paid.sum(axis=(0, 2)) * (claims / lanes)
+            beyond = ((days - (cohort // 2 + 0.5) * 91) / lengths).clip(0, 1)
+            paid += by_period @ beyond, by_period.sum()
+        return float(paid[0] / paid[1]) if paid[1] > 0 else None
 
     def simulate(self, developer: engine.Developer) -> Forecast:
         """Run the model's kernel. The notes say what the end of the run-off left out."""

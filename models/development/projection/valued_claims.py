@@ -8,6 +8,7 @@ import numpy as np
 from runoff.data_contracts.grid import DAYS_A_YEAR, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, ratio, sums_by
+from runoff.models.calendar.effects import mirrored_normals
 from runoff.models.development.projection import kernel
 from runoff.models.development.projection.options import ProjectionRecipe
 from runoff.models.development.projection.pools import EXPOSURE_EDGES, build_pools, scales
@@ -143,12 +144,6 @@ class ValuedClaims:
             kernel.develop(self.pools, starts, factors, batch, totals)
 
         return run_off.simulate(engine.Developer(develop, today.claim, unit, is_portable=True))
-
-
-def mirrored_normals(rng: np.random.Generator, rows: int, paths: int) -> FloatArray:
-    """Standard normals, rows by paths. Each odd path mirrors the one before, to steady the mean."""
-    half = rng.standard_normal(((paths + 1) // 2, rows))
-    return np.stack([half, -half], axis=1).reshape(-1, rows)[:paths].T
 
 
 def lognormal(loadings: FloatArray, normals: FloatArray) -> FloatArray:
