@@ -24,7 +24,9 @@ from runoff.models.development.aalen_johansen.rates import Layout, Rates, band_e
 from runoff.models.development.run_off import (
     RunOff,
     draw_unreported,
+    in_todays_prices,
     plan_counts,
+    plan_prices,
     require_closings,
     require_payments,
 )
@@ -82,6 +84,7 @@ class Transitions(Component):
 def plan(recipe: AalenJohansenRecipe, snapshot: Snapshot) -> Plan:
     """Put the claims on the clock of cumulative paid, and choose the states and the covariates."""
     grid = choose_grid(snapshot, recipe.grid)
+    snapshot, prices = plan_prices(recipe, snapshot)
     settings = recipe.aalen_johansen
     steps = build_history(snapshot, grid, recipe.max_development)[0]
     require_payments((steps.end > steps.start).any())
@@ -117,7 +120,7 @@ def plan(recipe: AalenJohansenRecipe, snapshot: Snapshot) -> Plan:
     }
     filled = {"grid": str(grid), "aalen_johansen": settings.model_copy(update=chosen)}
     recipe = recipe.model_copy(update=filled)
-    fits = plan_counts(recipe, snapshot, grid)
+    fits = plan_counts(recipe, snapshot, grid) | prices
     fits["transitions"] = partial(_fit, steps, group_of(layout.axes, traits), layout, tried)
     return Plan(recipe, fits, tuple(notes))
 
@@ -161,6 +164,7 @@ def forecast(
 ) -> Forecast:
     """Run each open claim on from its state and its amount paid, and new claims from nothing."""
     grid, fit = Grid.parse(str(recipe.grid)), cast(Transitions, components["transitions"])
+    snapshot = in_todays_prices(components, snapshot)
     unreported = draw_unreported(recipe, components, snapshot, simulation)
     steps, state = build_history(snapshot, grid, recipe.max_development)
     state = state.filter(pl.col("time_closed") < len(fit.rates.reopening))

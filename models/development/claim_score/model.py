@@ -33,7 +33,9 @@ from runoff.models.development.claim_score.run import run
 from runoff.models.development.claim_score.tables import PartFits
 from runoff.models.development.run_off import (
     draw_unreported,
+    in_todays_prices,
     plan_counts,
+    plan_prices,
     require_closings,
     require_payments,
 )
@@ -44,6 +46,7 @@ from runoff.models.forecast import Forecast, Simulation
 def plan(recipe: ClaimScoreRecipe, snapshot: Snapshot) -> Plan:
     """Build the intervals, make the choices that the recipe leaves open, and plan the fits."""
     grid = choose_grid(snapshot, recipe.grid)
+    snapshot, prices = plan_prices(recipe, snapshot)
     options = recipe.claim_score
     interval = Grid.parse(options.interval) if options.interval else grid
     clock = Clock.of(snapshot, interval)
@@ -70,7 +73,7 @@ def plan(recipe: ClaimScoreRecipe, snapshot: Snapshot) -> Plan:
     recipe = recipe.model_copy(
         update={"grid": str(grid), "claim_score": options.model_copy(update=filled)}
     )
-    fits = plan_counts(recipe, snapshot, grid)
+    fits = plan_counts(recipe, snapshot, grid) | prices
     for spells in closures:
         covariates = spells.covariates
         if covariates.part == "ibnr":
@@ -140,6 +143,7 @@ def forecast(
     simulation: Simulation,
 ) -> Forecast:
     """Draw each path's unreported claims, and develop them and the reported ones."""
+    snapshot = in_todays_prices(components, snapshot)
     payments = [each for each in components.values() if isinstance(each, PaymentFit)]
     parts = {
         each.part: PartFits(each, [fit for fit in payments if fit.part == each.part])
