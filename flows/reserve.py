@@ -56,5 +56,9 @@ def value(
         del plan  # Its features are the largest thing in memory.
     with stopwatch("simulate"):
         forecast = steps.simulate(model, snapshot, simulation)
+    with stopwatch("check"):
+        check = steps.check_reserve(model, validation, snapshot, forecast, simulation)
     data_hash, seconds, run_id = provenance["data_hash"], stopwatch.seconds, tracking.run_id()
-    return Valuation(validation, snapshot, data_hash, model, simulation, forecast, seconds, run_id)
+    return Valuation(
+        validation, snapshot, data_hash, model, simulation, forecast, check, seconds, run_id
+    )

@@ -18,9 +18,7 @@ from runoff.models.treaty import Treaty
 
 QUANTILES = (0.005, 0.05, 0.5, 0.75, 0.95, 0.995)
 CLAIM_STATISTICS = ("reserve_mean", "reserve_sd", "q05", "q50", "q95")
-UNRELIABLE, DOUBTFUL = "Do not rely on this reserve:", "Check this reserve:"
 MOST_PATHS = 1_000_000
-MOST_OVER_YARDSTICKS, MOST_FROM_ONE_PATH = 4, 0.05
 
 
 @dataclass(frozen=True)
@@ -237,37 +235,3 @@ def describe(sample: FloatArray, levels: Sequence[float] = QUANTILES) -> dict[st
         "sd": float(sample.std(ddof=1)),
         "quantiles": {str(level): float(q) for level, q in zip(levels, quantiles, strict=True)},
     }
-
-
-def runaway_notes(forecast: Forecast) -> list[str]:
-    """A warning where a few extreme paths make up most of the mean, or one path much of it."""
-    paths = np.sort(forecast.total.reserve)
-    mean, median = paths.mean(), np.median(paths)
-    if 0 < 2 * median < mean:
-        return [
-            f"{UNRELIABLE} a few extreme paths make up most of it. The mean is {mean:,.0f} and the "
-            f"median {median:,.0f}. Look at the largest claims, and compare with another model."
-        ]
-    # Of 20 paths or fewer, any one has that much weight.
-    if len(paths) * MOST_FROM_ONE_PATH <= 1 or median <= 0:
-        return []
-    if paths[-1] - paths[-2] <= MOST_FROM_ONE_PATH * abs(paths.sum()):
-        return []
-    return [
-        f"{DOUBTFUL} one extreme path lifts the mean from {paths[:-1].mean():,.0f} to {mean:,.0f}. "
-        "Use more paths, and look at the largest claims."
-    ]
-
-
-def yardstick_notes(
-    forecast: Forecast, chain_ladder: float, case_reserves: float | None
-) -> list[str]:
-    """A warning where the reserve is several times both the chain ladder and the case reserves."""
-    largest, mean = max(chain_ladder, case_reserves or 0), forecast.total.reserve.mean()
-    if not 0 < MOST_OVER_YARDSTICKS * largest < mean:
-        return []
-    what = "the chain ladder" if largest == chain_ladder else "the case reserves"
-    return [
-        f"{DOUBTFUL} it is {mean / largest:,.0f} times {what}. That can be right where most "
-        "payments come later than the ledger is old. Otherwise compare with another model."
-    ]

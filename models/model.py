@@ -15,7 +15,8 @@ from runoff.data_contracts.errors import InputError
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.catalogue import Recipe, check_names, component_class, method
 from runoff.models.component import Component, Plan
-from runoff.models.forecast import Forecast, Simulation, runaway_notes
+from runoff.models.doubts import runaway_doubts
+from runoff.models.forecast import Forecast, Simulation
 from runoff.models.recipe import BaseRecipe
 
 FORMAT = 1
@@ -46,10 +47,9 @@ class FittedModel:
         with _reproducible():
             forecast = model.forecast(self.recipe, self.components, snapshot, simulation)
         fit_notes = (note for part in self.components.values() for note in part.notes)
-        notes = tuple(
-            dict.fromkeys((*runaway_notes(forecast), *self.notes, *fit_notes, *forecast.notes))
-        )
-        return replace(forecast, notes=notes)
+        notes = tuple(dict.fromkeys((*self.notes, *fit_notes, *forecast.notes)))
+        doubts = (*runaway_doubts(forecast.total.reserve), *forecast.doubts)
+        return replace(forecast, notes=notes, doubts=doubts)
 
     def to_json(self) -> str:
         """The whole model as text."""

@@ -12,6 +12,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models import model
 from runoff.models.catalogue import Recipe
 from runoff.models.component import Component, Plan
+from runoff.models.evaluation.self_check import SelfCheck, check_itself
 from runoff.models.forecast import Forecast, Simulation
 from runoff.tasks.platform import cluster, progress, tracking
 from runoff.tasks.platform.orchestration import task
@@ -93,3 +94,15 @@ def simulate(fitted: model.FittedModel, snapshot: Snapshot, simulation: Simulati
     """The distribution of future payments."""
     spread = cluster.results if cluster.is_connected() else None
     return fitted.forecast(snapshot, replace(simulation, progress=progress.report, spread=spread))
+
+
+@task("Check the reserve against the past")
+def check_reserve(
+    fitted: model.FittedModel,
+    validation: Validation,
+    snapshot: Snapshot,
+    forecast: Forecast,
+    simulation: Simulation,
+) -> SelfCheck:
+    """Replay the recipe from an earlier date, and fit the chain ladders."""
+    return check_itself(fitted, validation.ledger, snapshot, forecast, simulation)

@@ -8,6 +8,7 @@ model imports, so a run resumes, and a change to one model reruns only that mode
 
 import argparse
 import hashlib
+import inspect
 import re
 import time
 from collections.abc import Iterator
@@ -33,7 +34,9 @@ from runoff.data_contracts.ledger import Ledger
 from runoff.models.arrays import FloatArray
 from runoff.models.catalogue import CLAIM_MODELS, COUNT_MODELS, MODELS, Recipe
 from runoff.models.evaluation.outcome import Outcome
+from runoff.models.evaluation.self_check import SelfCheck, check_itself
 from runoff.models.evaluation.trial import Comparison, compare
+from runoff.models.evaluation.verdict import doubts_of
 from runoff.models.forecast import Forecast, Simulation
 from runoff.models.model import fit
 from runoff.tasks.platform.checkpoints import Checkpoint
@@ -68,12 +71,22 @@ class Case:
         return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()
 
 
+@dataclass(frozen=True)
+class Effort:
+    """The number of paths, and whether each reserve checks itself, which takes as long again."""
+
+    paths: int
+    checks: bool
+
+
 class Result(BaseModel):
     """One model on one case, or why it could not read it."""
 
     comparisons: dict[str, Comparison] = {}
     sd: dict[str, float] = {}
     tail_share: float | None = None
+    doubts: tuple[str, ...] = ()
+    self_check: SelfCheck | None = None
     seconds: float = 0.0
     failure: str | None = None
 
@@ -110,8 +123,8 @@ def code_digest(name: str, counts: str) -> str:
     roots = {MODELS[name], COUNT_MODELS[counts], Outcome.__module__, validate.__module__}
     if name == "auto":
         roots |= {*MODELS.values(), *COUNT_MODELS.values()}
-    roots.add(fit.__module__)
-    digest = hashlib.sha256(Path(__file__).read_bytes())
+    roots.add(check_itself.__module__)
+    digest = hashlib.sha256("".join(map(inspect.getsource, (score, paid_by))).encode())
     for module in sorted(roots.union(*map(graph.find_upstream_modules, roots))):
         source = Path(find_spec(module).origin)
         for file in (source, *sorted(source.parent.glob("*.sql"))):
@@ -119,10 +132,10 @@ def code_digest(name: str, counts: str) -> str:
     return digest.hexdigest()
 
 
-def checkpoint_of(model: str, case: Case, paths: int) -> Checkpoint:
+def checkpoint_of(model: str, case: Case, effort: Effort) -> Checkpoint:
     recipe = recipe_of(model)
     code = code_digest(recipe.name, recipe.counts), library_versions()
-    inputs = code, recipe.as_table(), case, case.digest(), paths
+    inputs = code, recipe.as_table(), case, case.digest(), effort
     return Checkpoint(home() / "proving-ground" / hashlib.sha256(repr(inputs).encode()).hexdigest())
 
 
@@ -133,13 +146,14 @@ def paid_by(forecast: Forecast, day: date) -> FloatArray:
     return forecast.total.by_period.sum(axis=0) @ share
 
 
-def score(recipe: Recipe, case: Case, ledger: Ledger, paths: int) -> Result:
+def score(recipe: Recipe, case: Case, ledger: Ledger, effort: Effort) -> Result:
     snapshot, started = ledger.as_of(case.as_of), time.process_time()
     if recipe.triangle.value == "incurred" and snapshot.case_reserves is None:
         return Result(failure="The ledger holds no case reserves.")
+    simulation = Simulation(effort.paths, until=case.until, threads=1)
     try:
         model = fit(recipe.model_copy(update={"diagnostics": False}), snapshot)
-        forecast = model.forecast(snapshot, Simulation(paths, until=case.until, threads=1))
+        forecast = model.forecast(snapshot, simulation)
     except InputError as error:
         return Result(failure=str(error))
     seconds, next_year = time.process_time() - started, YEAR.shift(case.as_of, 1)
@@ -154,35 +168,42 @@ def score(recipe: Recipe, case: Case, ledger: Ledger, paths: int) -> Result:
             whole.split(whole.paid * (newest == len(forecast.groups.accident_years) - 1)),
         ),
     )
+    check = check_itself(model, ledger, snapshot, forecast, simulation) if effort.checks else None
     named = dict(zip(QUANTITIES, pairs, strict=True))
     return Result(
         comparisons={n: compare("amount", "total", s, a["total"]) for n, (s, a) in named.items()},
         sd={name: float(sample.std(ddof=1)) for name, (sample, _) in named.items()},
         tail_share=forecast.tail_share,
+        doubts=tuple(each.code for each in forecast.doubts),
+        self_check=check,
         seconds=seconds,
     )
 
 
-def score_case(paths: int, job: tuple[Case, tuple[tuple[str, Checkpoint], ...]]) -> None:
+def score_case(effort: Effort, job: tuple[Case, tuple[tuple[str, Checkpoint], ...]]) -> None:
     case, wanted = job
     ledger = case.ledger()
     for model, checkpoint in wanted:
-        checkpoint.save(score(recipe_of(model), case, ledger, paths))
+        checkpoint.save(score(recipe_of(model), case, ledger, effort))
 
 
-def results(models: list[str], cases: list[Case], paths: int, workers: int | None) -> pl.DataFrame:
+def results(
+    models: list[str], cases: list[Case], effort: Effort, workers: int | None
+) -> pl.DataFrame:
     """A row for each model, case and quantity. Amounts are in percent of what was paid."""
-    places = {(m, case): checkpoint_of(m, case, paths) for case in cases for m in models}
+    places = {(m, case): checkpoint_of(m, case, effort) for case in cases for m in models}
     missing = (
         (case, tuple((m, places[m, case]) for m in models if not places[m, case].load(Result)))
         for case in cases
     )
-    list(run_all(score_case, paths, [job for job in missing if job[1]], workers))
+    list(run_all(score_case, effort, [job for job in missing if job[1]], workers))
     rows = []
     for (model, case), place in places.items():
         result = place.load(Result) or Result(failure="Its worker was lost.")
         if result.failure and (model != INCURRED):
             print(f"{model} on {case.name}: {result.failure}")
+        checked = doubts_of(result.self_check) if result.self_check else ()
+        doubts = " ".join((*result.doubts, *(each.code for each in checked)))
         for quantity, each in result.comparisons.items():
             percent = 100 / abs(each.actual)
             rows.append(
@@ -190,7 +211,7 @@ def results(models: list[str], cases: list[Case], paths: int, workers: int | Non
                 | {"error": (each.predicted - each.actual) * percent, "crps": each.crps * percent}
                 | {"sd": result.sd[quantity] * percent, "percentile": each.percentile}
                 | {"held": each.q05 <= each.actual <= each.q95}
-                | result.model_dump(exclude={"comparisons", "sd", "failure"})
+                | {"doubts": doubts, "tail_share": result.tail_share, "seconds": result.seconds}
             )
     return pl.DataFrame(rows, infer_schema_length=None)
 
@@ -217,6 +238,17 @@ def show(table: pl.DataFrame, quantity: str) -> None:
     print_table([*header, "90% range held", "KS"], rows)
 
 
+def show_doubts(table: pl.DataFrame) -> None:
+    """How often a run carries a doubt, by the size of its error in the total."""
+    size, total = pl.col("error").abs(), table.filter(quantity="total")
+    bands = {"within 10%": size <= 10, "10% to 25%": size.is_between(10, 25, "right")}
+    rows = []
+    for name, band in (bands | {"over 25%": size > 25}).items():
+        doubted = total.filter(band)["doubts"] != ""
+        rows.append([name, len(doubted), f"{doubted.mean() or 0:.0%}"])
+    print_table(["Error", "Runs", "With a doubt"], rows)
+
+
 def show_each(table: pl.DataFrame) -> None:
     """Each case's error in the total. A star marks an outcome outside the 90% range."""
     star = pl.when("held").then(pl.lit("")).otherwise(pl.lit("*"))
@@ -235,6 +267,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=2, help="Generated ledgers of each trait.")
     parser.add_argument("--paths", type=int, default=300)
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--doubts", action="store_true", help="Let each reserve check itself.")
     parser.add_argument("--each", action="store_true", help="Also show each case.")
     parser.add_argument("--csv", type=Path, help="Write every score to this file.")
     options = parser.parse_args()
@@ -243,9 +276,11 @@ def main() -> None:
         for case in all_cases(options.seeds)
         if re.search(options.cases, case.family) or re.search(options.cases, case.name)
     ]
-    table = results(options.models, cases, options.paths, options.workers)
+    table = results(options.models, cases, Effort(options.paths, options.doubts), options.workers)
     for quantity in options.quantities:
         show(table, quantity)
+    if options.doubts:
+        show_doubts(table)
     if options.each:
         show_each(table)
     if options.csv:

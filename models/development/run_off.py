@@ -16,14 +16,15 @@ from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.calendar.prices import Prices, learn_prices
 from runoff.models.catalogue import count_model
 from runoff.models.component import Component
-from runoff.models.forecast import UNRELIABLE, Forecast, Future, Groups, Simulation
+from runoff.models.doubts import Doubt
+from runoff.models.forecast import Forecast, Future, Groups, Simulation
 from runoff.models.recipe import BaseRecipe
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
 from runoff.models.unreported import CountFit, Unreported
 
 LONGEST_RUN_OFF_YEARS = 60
-MOST_NEVER_CLOSING = 0.05
+MOST_NEVER_CLOSING, MOST_PAID_LATE = 0.05, 0.01
 # The tail's share is measured on about this many lanes.
 TAIL_LANES = 50_000
 
@@ -182,8 +183,7 @@ class RunOff:
         forecast = engine.simulate(
             developer, self.snapshot, self.unreported, self.groups, self.future, self.simulation
         )
-        notes = cut_off_notes(self.last_development, forecast, self.simulation)
-        return replace(forecast, notes=tuple(notes))
+        return with_cut_off(forecast, self.last_development, self.simulation)
 
 
 def payment_unit(snapshot: Snapshot, future: Future) -> float:
@@ -192,21 +192,35 @@ def payment_unit(snapshot: Snapshot, future: Future) -> float:
     return engine.unit_for(largest * future.weight.max())
 
 
-def cut_off_notes(last: int | None, forecast: Forecast, simulation: Simulation) -> list[str]:
-    """What is left out after development period `last` or, without one, the longest run-off."""
+def with_cut_off(forecast: Forecast, last: int | None, simulation: Simulation) -> Forecast:
+    """Say what is left out after development period `last` or, without one, the longest run-off."""
     if last:
-        return [f"Payments after development period {last} are not counted."]
-    still_open = 0.0 if forecast.total.open_claims is None else forecast.total.open_claims.mean()
+        note = f"Payments after development period {last} are not counted."
+        return replace(forecast, notes=(note,))
+    open_claims = forecast.total.open_claims
+    if simulation.until or open_claims is None or (still_open := open_claims.mean()) < 0.5:
+        return forecast
     reserved = 0 if forecast.claims is None else int((forecast.claims["reserve_mean"] > 0).sum())
-    if simulation.until is None and still_open >= max(MOST_NEVER_CLOSING * reserved, 5):
-        return [
-            f"{UNRELIABLE} {still_open:,.0f} simulated claims are still open after "
+    late = forecast.total.by_period[:, :, _late_periods(forecast)].sum(axis=(0, 2)).mean()
+    # Files that stay open and have stopped paying leave nothing out.
+    if (
+        still_open >= max(MOST_NEVER_CLOSING * reserved, 5)
+        and late > MOST_PAID_LATE * forecast.total.reserve.mean()
+    ):
+        text = (
+            f"{still_open:,.0f} simulated claims are still open and paying after "
             f"{LONGEST_RUN_OFF_YEARS} years. Check that no covariate tells which claims are open "
             "today, or set max_development in [model]."
-        ]
-    if simulation.until is None and still_open >= 0.5:
-        return [
-            f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
-            "years, and their later payments are not counted."
-        ]
-    return []
+        )
+        return replace(forecast, doubts=(Doubt("claims-never-close", text),))
+    note = (
+        f"On average {still_open:,.1f} claims are still open after {LONGEST_RUN_OFF_YEARS} "
+        "years, and their later payments are not counted."
+    )
+    return replace(forecast, notes=(note,))
+
+
+def _late_periods(forecast: Forecast) -> list[bool]:
+    """Those in the second half of the longest run-off."""
+    year = forecast.as_of.year + LONGEST_RUN_OFF_YEARS // 2
+    return [end.year > year for end in forecast.period_ends]

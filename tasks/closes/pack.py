@@ -40,6 +40,7 @@ class Pack:
             "confidence": self.basis.committee.confidence,
             **self.analysis.figures(),
             "restatements": None if counted is None else dict(counted.rows()),
+            "doubts": self.valuation.doubts,
             "warnings": self._warnings(),
             "notes": [*self.analysis.position.notes, *(change.notes if change else ())],
         }
@@ -55,7 +56,7 @@ class Pack:
         return tables
 
     def _warnings(self) -> list[str]:
-        found = self.valuation.alarms
+        found: list[str] = []
         if self.previous and self.restatements is not None:
             found += history_warnings(self.restatements, self.previous.as_of)
         if rejected := self.valuation.validation.rejected.height:

@@ -18,7 +18,7 @@ from runoff.tasks.platform.orchestration import task
 from runoff.tasks.platform.progress import Stopwatch
 from runoff.tasks.platform.version import code_version, library_versions
 from runoff.tasks.reports.workbook import write_workbook
-from runoff.tasks.reserve.publishing import write_outputs
+from runoff.tasks.reserve.publishing import log_doubts, write_outputs
 
 
 @task("Publish {pack.revision.label}")
@@ -39,6 +39,7 @@ def publish(pack: Pack, stopwatch: Stopwatch) -> None:
         facts = ("name", "revision", "provisional", "version", "previous")
         tracking.log_parameters({name: summary[name] for name in facts})
         tracking.log_metrics(_metrics(summary))
+        log_doubts(valuation)
         tracking.log_folder(folder)
         write_inputs(
             valuation.snapshot, valuation.claims.select("claim_id", "reserve_mean"), folder

@@ -7,7 +7,14 @@ from runoff.tasks.closes.archive import Revision
 from runoff.tasks.platform.version import code_version, library_versions
 from runoff.tasks.registry.history import Event, History
 from runoff.tasks.reports.pages import money
-from runoff.tasks.reports.terminal import MOST_REMARKS, data_warnings, ranking_table, remarks, table
+from runoff.tasks.reports.terminal import (
+    MOST_REMARKS,
+    data_warnings,
+    doubt_lines,
+    ranking_table,
+    remarks,
+    table,
+)
 
 POSITION = {
     "model": "Model's reserve",
@@ -33,7 +40,7 @@ def close_summary(revision: Revision) -> str:
         for titles, amounts in blocks
         for row in (*([name, money(amounts[key], 2)] for key, name in titles.items()), [""])
     ]
-    lines = [f"{title} ({pack['model']}, {approval})", "", table(rows)]
+    lines = [f"{title} ({pack['model']}, {approval})", "", *doubt_lines(pack), table(rows)]
     lines += [*remarks("Warning", pack["warnings"]), *remarks("Note", pack["notes"])]
     return "\n".join([*lines, f"Pack: {revision.folder / 'pack.html'}", ""])
 

@@ -44,6 +44,7 @@ def _first_sheet(pack: Pack) -> pl.DataFrame:
         ("One-year loss, 1 in 200", summary["one_year"]["var_995"]),
         blank,
         (f"The risk adjustment is at {summary['confidence']:.1%} confidence.", None),
+        *((f"Doubt: {each['text']}", None) for each in summary["doubts"]),
         *((text, None) for text in (*summary["warnings"], *summary["notes"])),
     ]
     title = f"{pack.name}: claims reserve at {summary['as_of']}, revision {summary['revision']}"

@@ -34,6 +34,12 @@ def remarks(label: str, texts: Iterable[str]) -> list[str]:
     return [*lines[:MOST_REMARKS], f"... and {more} more in the report."] if more > 1 else lines
 
 
+def doubt_lines(summary: dict[str, Any]) -> list[str]:
+    """Every doubt, and a blank line after them. Older summaries hold none."""
+    lines = [f"Doubt: {each['text']}" for each in summary.get("doubts", ())]
+    return [*lines, ""] if lines else []
+
+
 def data_warnings(texts: Iterable[str]) -> list[str]:
     """The data's errors and warnings in brief. `runoff validate` and the report give all of it."""
     found = DataRemarks.of(texts)
@@ -61,6 +67,8 @@ def reserve_summary(summary: dict[str, Any]) -> str:
     if split := summary["reinsurance"]:
         parts = {"Ceded": split["ceded"]["total"], "Net": split["net"]["total"]}
         rows += [distribution_row(title, part) for title, part in parts.items()]
+    if (share := summary["tail_share"]) is not None:
+        rows.append(["Tail in total", money(share * summary["reserve"]["total"]["mean"])])
     for key, title in (("chain_ladder", "Chain ladder"), ("case_reserves", "Case reserves")):
         if summary[key] is not None:
             rows.append([title, money(summary[key])])
@@ -72,6 +80,7 @@ def reserve_summary(summary: dict[str, Any]) -> str:
         + (f", about {counts['mean']:,.0f} unreported" if counts else "")
         + f"; paid to date {money(summary['paid_to_date'], 2)}",
         "",
+        *doubt_lines(summary),
         table(rows),
         "",
         *data_warnings(summary["warnings"]),

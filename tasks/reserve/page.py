@@ -25,7 +25,6 @@ def page(valuation: Valuation, sections: Sequence[Section]) -> str:
     return render(
         "reserve.html",
         run=summary,
-        alarms=valuation.alarms,
         largest=largest.to_dicts(),
         flows=flows.to_dicts(),
         reconciliation=valuation.validation.reconcile(forecast.as_of),

@@ -36,6 +36,15 @@ def publish(valuation: Valuation, out: Path | None, stopwatch: Stopwatch) -> Non
         write_texts(folder, {"summary.json": json.dumps(summary, indent=2, allow_nan=False)})
         tracking.log_parameters({"grid": summary["grid"], "counts": summary["counts"]})
         tracking.log_metrics(_metrics(summary))
+        log_doubts(valuation)
+
+
+def log_doubts(valuation: Valuation) -> None:
+    """Record the doubts' number, their codes to filter runs by, and each one's text."""
+    doubts = valuation.doubts
+    tracking.log_metrics({"doubts": len(doubts)})
+    tracking.tag({"doubts": ", ".join(each["code"] for each in doubts) or "none"})
+    tracking.tag({f"doubt.{each['code']}": each["text"] for each in doubts})
 
 
 def write_outputs(valuation: Valuation, folder: Path) -> None:
@@ -58,7 +67,10 @@ def write_outputs(valuation: Valuation, folder: Path) -> None:
 
 
 def _metrics(summary: dict[str, Any]) -> dict[str, float | None]:
-    metrics = {name: summary[name] for name in ("paid_to_date", "case_reserves", "chain_ladder")}
+    metrics = {
+        name: summary[name]
+        for name in ("paid_to_date", "case_reserves", "chain_ladder", "tail_share")
+    }
     for name in ("claims", "ibnr_count", "seconds"):
         metrics |= {f"{name}.{key}": value for key, value in (summary[name] or {}).items()}
     for name, part in summary["reserve"].items():

@@ -1,7 +1,7 @@
 """One valuation with its evidence, and the tables that its outputs share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,24 +11,17 @@ import polars as pl
 from runoff.data_contracts.contract.validation import Validation
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, sums_by
+from runoff.models.evaluation.self_check import SelfCheck
+from runoff.models.evaluation.verdict import check_exhibit, doubts_of
 from runoff.models.exhibit import Exhibit
-from runoff.models.forecast import (
-    CLAIM_STATISTICS,
-    DOUBTFUL,
-    UNRELIABLE,
-    Forecast,
-    Simulation,
-    describe,
-    yardstick_notes,
-)
+from runoff.models.forecast import CLAIM_STATISTICS, Forecast, Simulation, describe
 from runoff.models.model import FittedModel
 from runoff.models.triangles.chain_ladder import chain_ladder_of_segments, yearly_chain_ladder
 from runoff.tasks.platform.version import code_version
 
 SUMMARY_FORMAT = 1
-STAGES = ("read", "validate", "features", "fit", "simulate", "report")
+STAGES = ("read", "validate", "features", "fit", "simulate", "check", "report")
 MOST_SEGMENT_TRIANGLES = 100
-ALARMS = UNRELIABLE, DOUBTFUL
 
 
 @dataclass(frozen=True)
@@ -41,6 +34,7 @@ class Valuation:
     model: FittedModel
     simulation: Simulation
     forecast: Forecast
+    self_check: SelfCheck
     seconds: Mapping[str, float]
     run_id: str | None = None
 
@@ -56,16 +50,14 @@ class Valuation:
 
     @cached_property
     def exhibits(self) -> tuple[Exhibit, ...]:
-        """The forecast's own exhibits, then the diagnostics of each fit."""
+        """The self-check and the forecast's own exhibits, then the diagnostics of each fit."""
         diagnostics = (each for part in self.model.components.values() for each in part.exhibits())
-        return (*self.forecast.exhibits, *diagnostics)
+        return (check_exhibit(self.self_check), *self.forecast.exhibits, *diagnostics)
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """What the reader should know of the estimate, the gravest first."""
-        yardsticks = float(self.chain_ladder.sum()), self.snapshot.case_reserves
-        notes = (*yardstick_notes(self.forecast, *yardsticks), *self.forecast.notes)
-        notes = tuple(sorted(notes, key=lambda note: not note.startswith(ALARMS)))
+        """What the reader should know of the estimate."""
+        notes = self.forecast.notes
         if self.simulation.treaty is None or self.forecast.ceded:
             return notes
         unsplit = (
@@ -74,10 +66,10 @@ class Valuation:
         )
         return (unsplit, *notes)
 
-    @property
-    def alarms(self) -> list[str]:
-        """The notes that put the whole reserve in doubt."""
-        return [note for note in self.notes if note.startswith(ALARMS)]
+    @cached_property
+    def doubts(self) -> list[dict[str, str]]:
+        """The reasons not to rely on the reserve, as `summary.json` lists them."""
+        return [asdict(each) for each in (*self.forecast.doubts, *doubts_of(self.self_check))]
 
     @property
     def claims(self) -> pl.DataFrame:
@@ -186,6 +178,7 @@ class Valuation:
             "model": recipe.name,
             "seed": self.simulation.seed,
             "paths": self.simulation.paths,
+            "doubts": self.doubts,
             "claims": {
                 "reported": snapshot.claims.height,
                 "open": int(snapshot.claims["is_open"].sum()),
@@ -205,6 +198,10 @@ class Valuation:
             "counts": None if counts is None else recipe.counts,
             "grid": recipe.grid,
             "chain_ladder": float(self.chain_ladder.sum()),
+            "tail_share": forecast.tail_share,
+            "self_check": self.self_check.model_dump(
+                mode="json", exclude={"reserve", "tail_share"}
+            ),
             "segments": self.by_segment.to_dicts(),
             "accident_years": self.by_accident_year.to_dicts(),
             "reconciliation": self.validation.reconcile(snapshot.as_of).as_dict(),

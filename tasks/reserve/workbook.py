@@ -32,6 +32,7 @@ def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
             for basis in ("gross", "ceded", "net")
             for row in _distributions(split[basis])
         )
+    facts += [("doubt", each["text"]) for each in summary["doubts"]]
     facts += [("warning", text) for text in summary["warnings"]]
     facts += [("note", text) for text in summary["notes"]]
     # Closed claims that hold nothing can be nine rows in ten, and are all in claims.csv.

@@ -114,13 +114,27 @@ def test_until_counts_only_part_of_the_future(name):
 
 def test_a_claim_level_model_splits_each_path_into_ceded_and_net(name):
     snapshot, model, forecast = valued(name)
-    split = model.forecast(snapshot, replace(SIMULATION, treaty=Treaty(deductible=2000)))
+    reserves = {}
+
+    def keep(claims, paths):
+        reserves.update(zip(claims, paths.copy(), strict=True))
+
+    treaty = Treaty(deductible=2000)
+    split = model.forecast(snapshot, replace(SIMULATION, treaty=treaty, observer=keep))
     assert split.total.reserve == pytest.approx(forecast.total.reserve)
     assert (split.ceded is not None) == (name in CLAIM_MODELS)
     if split.ceded:
-        paths = split.paths
-        assert (paths["ceded"] + paths["net"]).to_numpy() == pytest.approx(forecast.total.reserve)
-        assert 0 < paths["ceded"].mean() < paths["total"].mean()
+        paid = snapshot.claims["paid_to_date"].to_numpy()
+        by_hand = sum(
+            np.maximum(paid[claim] + paths, 2000).mean() - max(paid[claim], 2000)
+            for claim, paths in reserves.items()
+        )
+        assert split.ceded.rbns.sum(axis=(0, 1)).mean() == pytest.approx(by_hand)
+        # What is kept of a claim is what a treaty on its first 2,000 would pay.
+        below = replace(SIMULATION, treaty=Treaty(deductible=0, limit=2000))
+        kept = model.forecast(snapshot, below).paths["ceded"].to_numpy()
+        assert split.paths["net"].to_numpy() == pytest.approx(kept)
+        assert 0 < split.paths["ceded"].mean() < split.paths["total"].mean()
 
 
 def test_future_inflation_raises_the_reserve(name):

@@ -64,6 +64,10 @@ def test_a_tracked_run_is_recorded_and_has_the_untracked_numbers(tmp_path):
         assert parameters["data_hash"] == summary["data_hash"]
         assert parameters["code_version"] == summary["code_version"]
     metrics = dict(rows(store, f"SELECT key, value FROM metrics WHERE run_uuid = '{parent}'"))
+    tags = dict(rows(store, f"SELECT key, value FROM tags WHERE run_uuid = '{parent}'"))
+    doubts = {f"doubt.{each['code']}": each["text"] for each in summary["doubts"]}
+    assert metrics["doubts"] == len(doubts) and doubts.items() <= tags.items()
+    assert (tags["doubts"] == "none") == (not doubts)
     assert metrics["reserve.total.mean"] == summary["reserve"]["total"]["mean"]
     (stored,) = Path(os.environ["RUNOFF_HOME"]).rglob("model.json")
     assert set(FittedModel.from_json(stored.read_text()).components) == components
