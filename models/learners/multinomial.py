@@ -115,7 +115,10 @@ def fit_multinomial(
             break
 
     noise = np.random.default_rng(seed).standard_normal((prior.size, PAIRS))
-    shifts = linalg.solve_triangular(root, noise, check_finite=False).T.round(3)
+    if shrinkage:
+        shifts = linalg.solve_triangular(root, noise, check_finite=False).T.round(3)
+    else:
+        shifts = (prior.covariance_root(matrix, matrix, precisions) @ noise).T.round(3)
     intercept, effects = table.unpack(parameters)
     return Multinomial(
         covariates=tuple(used),

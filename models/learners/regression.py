@@ -133,7 +133,8 @@ class Estimate:
         `inflation` multiplies the covariance, for rows that are not independent.
         """
         optimum = self.optimum
-        covariance = inflation * (optimum.inverse + optimum.inverse.T) / 2
+        root = optimum.covariance_root()
+        covariance = inflation * root @ root.T
         return Regression(
             link="log",
             terms=self.design.terms,

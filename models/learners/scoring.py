@@ -22,6 +22,8 @@ MOST_STEPS = 60
 TOLERANCE = 1e-4
 # The precision of an effect that is left free. It only keeps thin levels finite.
 FREE_PRECISION = 0.05
+# Under this restraint, the draws of a free effect have a standard deviation of at most 1.
+DRAWN_PRECISION = 0.25
 # The prior on each term's spread is worth half an effect of this size, so no term is ruled out.
 PRIOR_EFFECTS, PRIOR_SPREAD = 0.5, 0.03
 
@@ -98,6 +100,18 @@ class Design:
             matrix[block, block] = precision * smoother
         return matrix
 
+    def covariance_root(
+        self, information: FloatArray, meat: FloatArray, precisions: FloatArray
+    ) -> FloatArray:
+        """A square root of the sandwich covariance, from which coefficients are drawn.
+
+        The prior of a free effect is no belief, so its vast variance is left out. Otherwise a level
+        without rows, or whose outcomes all agree, would be drawn as a factor of e^100.
+        """
+        is_free = ~self.is_learned & (precisions <= FREE_PRECISION)
+        bread = invert(information + self.penalty(np.where(is_free, DRAWN_PRECISION, precisions)))
+        return bread @ cholesky_root(meat + self.penalty(np.where(is_free, 1e-7, precisions))).T
+
     def learn(self, matrix: FloatArray, right: FloatArray, precisions: FloatArray) -> FloatArray:
         """Precisions that suit the quadratic approximation with this matrix and right side."""
         for _ in range(4 * self.is_learned.any()):
@@ -150,22 +164,24 @@ Likelihood = Callable[[FloatArray, float], Slope]
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where scoring ended. `inverse` is that of the information plus the penalty."""
+    """Where scoring ended. `inverse` is that of the `information` plus the penalty."""
 
     design: Design
     coefficients: FloatArray
     predictor: FloatArray
     precisions: FloatArray
+    information: FloatArray
     inverse: FloatArray
     dispersion: float
     parameters: float
     converged: bool
 
-    def covariance_root(self, score_variance: FloatArray) -> FloatArray:
-        """A square root of the sandwich covariance, from the variance of each cell's score."""
-        design = self.design
-        meat = design.equations(score_variance, score_variance)[0]
-        return self.inverse @ cholesky_root(meat + design.penalty(self.precisions)).T
+    def covariance_root(self, score_variance: FloatArray | None = None) -> FloatArray:
+        """That of the design. Each cell's score has this variance, or else its information."""
+        meat = self.information
+        if score_variance is not None:
+            meat = self.design.equations(score_variance, score_variance)[0]
+        return self.design.covariance_root(self.information, meat, self.precisions)
 
 
 def maximise(
@@ -190,9 +206,8 @@ def maximise(
         if step > 1 and move @ (matrix + penalty) @ move < TOLERANCE:
             converged = True
             break
-    return Optimum(
-        design, coefficients, predictor, precisions, inverse, slope.dispersion, effective, converged
-    )
+    ending = slope.dispersion, effective, converged
+    return Optimum(design, coefficients, predictor, precisions, matrix, inverse, *ending)
 
 
 def _step_length(

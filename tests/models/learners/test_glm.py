@@ -88,3 +88,16 @@ def test_a_plain_fit_of_a_million_rows_converges_and_counts_its_parameters():
     assert fit.glm.converged
     assert fit.glm.effective_parameters == pytest.approx(1 + sum(sizes) - len(sizes), abs=0.1)
     assert np.abs(fit.fitted / mean - 1).mean() < 0.02
+
+
+@pytest.mark.parametrize("link", FAMILIES)
+@pytest.mark.parametrize("options", [{"shrinkage": False}, {"free": [*TERMS, ("a", "b")]}])
+def test_a_level_that_the_data_cannot_measure_is_not_drawn_wildly(link, options):
+    levels, outcome, _, _ = sample(link)
+    kept = (levels["a"] < 3) | (levels["b"] < 2)
+    if link != "log":
+        outcome[(levels["a"] == 0) & (levels["b"] == 0)] = 0
+    seen = {name: level[kept] for name, level in levels.items()}
+    terms, weight = [*TERMS, ("a", "b")], np.ones(kept.sum())
+    glm = fit_glm(link, terms, BINNINGS, seen, outcome[kept], weight, **options).glm
+    assert standard_errors(glm, levels).max() < 2
