@@ -2,7 +2,7 @@
 
 It is written as a careful NumPy user would: vectorised over claims and paths in blocks that suit
 the cache, with static covariates binned once and finished lanes dropped. It shares no code with
-the kernel, and leaves out limits, inflation, unreported claims and the split by period. For a
+the kernel, and leaves out limits, unreported claims and the split by period. For a
 boosted layer it calls XGBoost's quickest predict at each step.
 """
 
@@ -14,7 +14,9 @@ from runoff.models.development.hierarchical.boosted import feature_matrix
 from runoff.models.development.hierarchical.kernel.program import shared_binnings
 from runoff.models.development.hierarchical.layers import LayerFit, PhaseFit
 from runoff.models.development.hierarchical.samples import conditions
+from runoff.models.development.run_off import in_todays_prices
 from runoff.models.features.panel import HISTORY, build_panel, static_features
+from runoff.models.forecast import Future
 from runoff.models.learners.glm import inverse_link
 from runoff.models.model import FittedModel
 
@@ -32,6 +34,8 @@ class PlainSimulator:
         self.last = recipe.max_development or np.inf
         self.window = max(layer.longest_closed for layer in self.layers)
         self.binnings = shared_binnings(self.layers)
+        snapshot = in_todays_prices(model.components, snapshot)
+        self.weight = Future.of(snapshot, grid, int(60 / grid.years), None).weight
         state = build_panel(snapshot, grid).state
         self.state = state.filter(state["time_closed"] <= self.window)
         static = static_features(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)
@@ -67,14 +71,14 @@ class PlainSimulator:
         lanes = {name: self.state[name].to_numpy()[row] for name in (*HISTORY, "development")}
         lanes |= {"row": row, "lane": np.arange(len(row))}
         reserves = np.zeros(len(row))
-        while True:
+        for weight in self.weight:
             alive = (lanes["time_closed"] <= self.window) & (lanes["development"] <= self.last)
             lanes = {name: values[alive] for name, values in lanes.items()}
             if not alive.any():
-                return reserves.reshape(len(claims), self.paths)
+                break
             drawn = self._period(lanes)
             amount = drawn["size"] - drawn.get("recovery_size", 0)
-            reserves[lanes["lane"]] += amount
+            reserves[lanes["lane"]] += amount * weight
             active = (lanes["time_closed"] == 0) | (drawn.get("reopening", 0) > 0)
             lanes |= {
                 "cumulative_paid": lanes["cumulative_paid"] + amount,
@@ -85,6 +89,7 @@ class PlainSimulator:
                 "time_closed": np.where(active, drawn["settlement"], lanes["time_closed"] + 1),
                 "development": lanes["development"] + 1,
             }
+        return reserves.reshape(len(claims), self.paths)
 
     def _period(self, lanes: Lanes) -> Lanes:
         levels = {name: level[lanes["row"]] for name, level in self.static.items()}

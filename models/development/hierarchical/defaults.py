@@ -22,8 +22,8 @@ from runoff.models.learners.options import Boosting, Link
 
 BOOSTED_MODEL = "hierarchical-gbm"
 USUAL_LAYERS = (Layer(name="settlement"), Layer(name="payment"), Layer(name="size"))
-# Further columns of the panel, and the count model's component.
-_RESERVED = ("claim", "is_observed", "payments", "counts")
+# Further columns of the panel, and the components that are no layers.
+_RESERVED = ("claim", "is_observed", "payments", "counts", "prices")
 
 
 @dataclass(frozen=True)

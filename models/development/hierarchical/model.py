@@ -35,7 +35,13 @@ from runoff.models.development.hierarchical.training import (
     snapshot_for,
 )
 from runoff.models.development.hierarchical.triangle_test import TRIANGLE
-from runoff.models.development.run_off import RunOff, draw_unreported, payment_unit, plan_counts
+from runoff.models.development.run_off import (
+    RunOff,
+    draw_unreported,
+    in_todays_prices,
+    payment_unit,
+    plan_counts,
+)
 from runoff.models.features.grain import grid_notes, thin_segments
 from runoff.models.features.history import with_history
 from runoff.models.features.panel import build_panel, feature_name, static_features
@@ -48,7 +54,7 @@ def plan(recipe: HierarchicalRecipe, snapshot: Snapshot) -> Plan:
     observed = observe_panel(recipe, snapshot)
     recipe, grid = observed.recipe, observed.grid
     training, thin = build_training(observed, TRIANGLE if recipe.diagnostics else ())
-    fits = plan_counts(recipe, snapshot, grid)
+    fits = plan_counts(recipe, snapshot, grid) | observed.calendar
     for position, layer in enumerate(recipe.layers or ()):
         fits[layer.name] = partial(fit_layer, recipe, position, training)
     notes = (*grid_notes(snapshot, grid), *observed.notes, *thin, *thin_segments(snapshot))
@@ -68,6 +74,7 @@ def forecast(
     grid = Grid.parse(str(recipe.grid))
     layers = [cast(LayerFit, components[layer.name]) for layer in recipe.layers or ()]
     unreported = draw_unreported(recipe, components, snapshot, simulation)
+    snapshot = in_todays_prices(components, snapshot)
     run_off = RunOff.of(snapshot, unreported, grid, last_development(recipe, layers), simulation)
     result = run_off.simulate(_developer(recipe, layers, grid, run_off))
     notes = (*_tail_notes(run_off, grid), *result.notes)

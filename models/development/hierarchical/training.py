@@ -1,6 +1,6 @@
 """From a snapshot to the arrays that the layers are fitted on."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from typing import Literal
@@ -12,6 +12,7 @@ from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
+from runoff.models.component import Component
 from runoff.models.development.hierarchical.defaults import (
     BOOSTED_MODEL,
     CovariateNames,
@@ -21,9 +22,13 @@ from runoff.models.development.hierarchical.defaults import (
 )
 from runoff.models.development.hierarchical.features.offered import histories
 from runoff.models.development.hierarchical.features.outcomes import outcomes_of, previous_name
-from runoff.models.development.hierarchical.options import HierarchicalRecipe, Layer
+from runoff.models.development.hierarchical.options import (
+    AGGREGATE_MODELS,
+    HierarchicalRecipe,
+    Layer,
+)
 from runoff.models.development.mcube.features.splits import learn_splits, size_classes
-from runoff.models.development.run_off import require_closings, require_payments
+from runoff.models.development.run_off import plan_prices, require_closings, require_payments
 from runoff.models.features.grain import choose_grid
 from runoff.models.features.history import with_history
 from runoff.models.features.panel import build_panel, feature_name, static_features
@@ -48,12 +53,16 @@ KEPT_AS_BINNED = ("time_closed", "report_period")
 
 @dataclass(frozen=True)
 class ObservedPanel:
-    """A recipe with its blanks filled, and the observed panel with its layers' outcomes."""
+    """A recipe with its blanks filled, and the observed panel with its layers' outcomes.
+
+    The snapshot and the panel are in today's prices, and `calendar` has the fit that says so.
+    """
 
     recipe: HierarchicalRecipe
     grid: Grid
     snapshot: Snapshot
     past: pl.DataFrame
+    calendar: dict[str, Callable[[], Component]]
     notes: tuple[str, ...]
 
 
@@ -89,6 +98,9 @@ def observe_panel(recipe: HierarchicalRecipe, snapshot: Snapshot) -> ObservedPan
     """Build the panel, and complete the recipe by what it shows."""
     grid = choose_grid(snapshot, recipe.grid)
     declared, recipe = recipe.layers, with_layers(recipe)
+    calendar: dict[str, Callable[[], Component]] = {}
+    if recipe.name not in AGGREGATE_MODELS:
+        snapshot, calendar = plan_prices(recipe, snapshot)
     covariates = [feature_name(name) for name in snapshot.covariates.columns]
     available = CovariateNames.of(recipe, grid, covariates)
     past = build_panel(snapshot_for(recipe, snapshot), grid).past
@@ -106,7 +118,7 @@ def observe_panel(recipe: HierarchicalRecipe, snapshot: Snapshot) -> ObservedPan
     if recipe.name == BOOSTED_MODEL and not any(layer.boosting for layer in layers):
         notes.append('Every layer has learner = "glm" in the settings, so none is boosted.')
     recipe = recipe.model_copy(update={"grid": str(grid), "layers": layers})
-    return ObservedPanel(recipe, grid, snapshot, past, tuple(notes))
+    return ObservedPanel(recipe, grid, snapshot, past, calendar, tuple(notes))
 
 
 def features_of(layers: Sequence[Layer]) -> set[str]:

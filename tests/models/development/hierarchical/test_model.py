@@ -33,7 +33,7 @@ def test_an_open_claim_has_the_mean_and_variance_of_the_closed_form():
     snapshot = markov(20_000)
     layers = [{"name": name, "covariates": []} for name in ("settlement", "payment", "size")]
     plain = {"shift_weights": False, "balance": False, "parameter_uncertainty": False}
-    forecast = forecast_of(snapshot, layers=layers, **plain)
+    forecast = forecast_of(snapshot, layers=layers, calendar_effects=False, **plain)
     rows = snapshot.transactions.filter(pl.col("claim") == pl.col("claim").shift(1))
     settles, yearly = 1 - rows["is_open"].mean(), rows["paid"]
     mean = yearly.mean() / settles
