@@ -48,7 +48,10 @@ class Prices(Component):
             rates = tuple(np.expm1(stated_growth + np.diff(self._expected(since + years))).tolist())
         inflation = Inflation(tuple(zip(days.tolist(), index.tolist(), strict=True)), rates)
         rows = snapshot.transactions
-        restated = pl.col("paid") * inflation.restatement(rows["date"].to_numpy())
+        booked = rows["date"].to_numpy()
+        # What is recorded at the end of an interval was paid, on average, in its middle.
+        made = booked - round((recording_months(snapshot) or 0) * DAYS_A_YEAR / 24)
+        restated = pl.col("restated") * (inflation.restatement(made) / given.restatement(made))
         return replace(
             snapshot, inflation=inflation, transactions=rows.with_columns(restated=restated)
         )

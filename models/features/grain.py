@@ -3,19 +3,36 @@
 import numpy as np
 import polars as pl
 
-from runoff.data_contracts.grid import DAYS_A_YEAR, Grid
+from runoff.data_contracts.grid import DAYS_A_YEAR, Dates, Grid
 from runoff.data_contracts.ledger import Snapshot
 
 FEWEST_PERIODS = 6
 FEWEST_IN_SEGMENT = 100
 LEAST_CARRIED_OVER = 0.15
+# Payments fall on recording days if no more than this share of them lies between.
+MOST_STRAY = 0.02
+FEWEST_ON_RECORDING_DAY, SHORTEST_MONTH = 5, 28
+
+
+def recording_dates(snapshot: Snapshot) -> Dates:
+    """The evaluations of a loss run, or the days a month or more apart on which payments fall.
+
+    A ledger that is kept day by day has none.
+    """
+    if snapshot.evaluation_dates:
+        return np.array(snapshot.evaluation_dates, dtype="M8[D]")
+    paid = snapshot.transactions.filter(pl.col("paid") != 0, ~pl.col("is_opening_balance"))
+    days, counts = np.unique(paid["date"].to_numpy(), return_counts=True)
+    is_busy = counts >= max(FEWEST_ON_RECORDING_DAY, counts.max(initial=0) * MOST_STRAY)
+    is_apart = (np.diff(days[is_busy]).astype(np.int64) >= SHORTEST_MONTH).all()
+    return days[is_busy & is_apart & (counts[~is_busy].sum() <= MOST_STRAY * counts.sum())]
 
 
 def recording_months(snapshot: Snapshot) -> int | None:
-    """The usual number of months between the evaluations of a loss run."""
-    if len(snapshot.evaluation_dates) < 2:
+    """The usual number of months between the `recording_dates`."""
+    gaps = np.diff(recording_dates(snapshot)).astype(np.int64)
+    if not len(gaps):
         return None
-    gaps = np.diff(np.array(snapshot.evaluation_dates, dtype="M8[D]")).astype(np.int64)
     return max(1, round(float(np.median(gaps)) * 12 / DAYS_A_YEAR))
 
 
@@ -23,7 +40,7 @@ def choose_grid(snapshot: Snapshot, given: str | None = None) -> Grid:
     """The `given` grid, or the longest with enough periods on file and claims that outlast one.
 
     Long periods are preferred because errors in what a model feeds back compound with each step.
-    A loss run can only be cut at whole numbers of its evaluations.
+    A ledger that is recorded at intervals can only be cut at whole numbers of them.
     """
     if given:
         return Grid.parse(given)
