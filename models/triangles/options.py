@@ -1,5 +1,6 @@
 """The `[model.triangle]` table of a recipe."""
 
+import re
 from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
@@ -44,6 +45,12 @@ class TriangleOptions(Strict):
     @classmethod
     def _one_serves_all(cls, values: object) -> object:
         return (values,) if isinstance(values, int | float) else values
+
+    @field_validator("loss_ratio", mode="before")
+    @classmethod
+    def _percentage(cls, value: object) -> object:
+        match = re.fullmatch(r"\s*(\d+\.?\d*)\s*%\s*", value) if isinstance(value, str) else None
+        return float(match[1]) / 100 if match else value
 
     @field_validator("factors", "tail", mode="wrap")
     @classmethod

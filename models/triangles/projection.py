@@ -82,4 +82,4 @@ def _scale(projection: Projection, total: FloatArray) -> float:
         return float(projection.errors.total / spread) if spread > 0 else 1.0
     # Shifting skewed paths down without shrinking them would push the low ones below zero.
     reserve = projection.means.sum()
-    return float(reserve / total.mean()) if 0 < reserve < total.mean() else 1.0
+    return float(reserve / total.mean()) if 0 < reserve * total.mean() < total.mean() ** 2 else 1.0

@@ -97,8 +97,6 @@ def _exponential_tail(factors: FloatArray) -> float:
 
 def _links(triangle: Triangle, options: TriangleOptions) -> BoolArray:
     links = triangle.links.copy()
-    if options.recent:
-        links &= links[::-1].cumsum(axis=0)[::-1] <= options.recent
     for origin, age in options.exclude:
         row, step = _find(origin, triangle.origins, "origin"), _find(age, triangle.ages, "age")
         if step == len(triangle.ages) - 1 or triangle.future[row, step + 1]:
@@ -111,7 +109,14 @@ def _links(triangle: Triangle, options: TriangleOptions) -> BoolArray:
             raise SettingsError(
                 f"Every link from the age {age} is excluded. Keep one, or select that factor."
             )
-    return links
+    if not options.recent:
+        return links
+    # An excluded link is not replaced by an older one, unless no recent link would be left.
+    recent, remaining = (
+        links & (each[::-1].cumsum(axis=0)[::-1] <= options.recent)
+        for each in (triangle.links, links)
+    )
+    return np.where(recent.any(axis=0), recent, remaining)
 
 
 def _find(name: str, names: tuple[str, ...], what: str) -> int:

@@ -18,6 +18,8 @@ Prior = Callable[[FloatArray, FloatArray], FloatArray]
 
 DECAY_A_YEAR = 0.75
 FEWEST_FOR_TREND = 4
+# A loss ratio above this, and over ten times the triangle's own, was meant as a percentage.
+LIKE_A_PERCENTAGE = 5
 
 
 def bornhuetter_ferguson(
@@ -71,6 +73,13 @@ def cape_cod(triangle: Triangle, factors: FloatArray) -> Prior:
     return lambda latest, shares: exposure * ratio(latest @ credit, (exposure * shares) @ credit)
 
 
+def shown_loss_ratio(triangle: Triangle, factors: FloatArray) -> float:
+    """What has emerged, over the part of the triangle's exposure that is used up."""
+    used_up = developed_shares(factors)[triangle.latest_age] * triangle.complete
+    exposure = 0.0 if triangle.exposure is None else triangle.exposure @ used_up
+    return float(ratio(triangle.latest @ triangle.complete, exposure))
+
+
 def _trend(latest: FloatArray, developed: FloatArray) -> float:
     """The growth of the log ultimate from one origin to the next, shrunk where it is uncertain."""
     rows = np.flatnonzero(latest > 0)
@@ -91,6 +100,13 @@ def _prior(
             raise SettingsError(
                 "A loss ratio needs each origin's exposure or premium. Give the exposure, or give "
                 "the prior ultimates instead."
+            )
+        shown = shown_loss_ratio(triangle, pattern.factors)
+        if loss_ratio > LIKE_A_PERCENTAGE and 0 < 10 * shown < loss_ratio:
+            raise SettingsError(
+                f"The loss ratio {loss_ratio:g} is {loss_ratio:,.0%}, and the triangle shows "
+                f"{shown:,.0%}. Did you mean {loss_ratio:g}%? Write that, or {loss_ratio / 100:g}. "
+                "If not, give the prior ultimates instead."
             )
         return lambda latest, _: np.broadcast_to(exposure * loss_ratio, latest.shape), ()
     source = (

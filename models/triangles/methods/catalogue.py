@@ -8,6 +8,7 @@ import numpy as np
 
 from runoff.data_contracts.errors import SettingsError, require_known
 from runoff.models.arrays import FloatArray
+from runoff.models.triangles.bundle import Bundle
 from runoff.models.triangles.chain_ladder import link_volumes, project
 from runoff.models.triangles.methods.age_period_cohort import TooSmallError, amounts, clmplus
 from runoff.models.triangles.methods.bootstrap import odp_bootstrap
@@ -54,11 +55,16 @@ def check_method(name: str) -> None:
     require_known([name], METHODS, "There is no triangle method")
 
 
-def estimate(name: str, triangle: Triangle, options: TriangleOptions | None = None) -> Estimate:
-    """Project the triangle by the method of this name."""
+def estimate(
+    name: str, data: Bundle | Triangle, options: TriangleOptions | None = None
+) -> Estimate:
+    """Project a triangle, or a bundle's, by the method of this name."""
     check_method(name)
     options = options or TriangleOptions()
-    triangle, options = _with_exposure(triangle, options)
+    bundle = data if isinstance(data, Bundle) else Bundle(data)
+    if np.nansum(bundle.triangle.cumulative) < 0:
+        return _negated(estimate(name, bundle.negated(), options))
+    triangle, options = _with_exposure(bundle.triangle, options)
     pattern = select(triangle, options)
     notes, ranking = [], {}
     if name == "best":
@@ -107,6 +113,20 @@ def rank(triangle: Triangle) -> dict[str, float]:
         errors[name] = float(abs(means[cells].sum() - actual) / np.abs(triangle.latest).sum())
     # Rounded, so that a tie goes to the simpler method.
     return dict(sorted(errors.items(), key=lambda item: round(item[1], 9)))
+
+
+def _negated(result: Estimate) -> Estimate:
+    """Recoveries, and claims in accounting signs, develop as their mirror image does."""
+    mirror = result.projection
+    note = "The amounts are negative on the whole, so they are projected as their mirror image."
+    projection = replace(
+        mirror,
+        means=0.0 - mirror.means,
+        draw=lambda paths, rng: 0.0 - mirror.draw(paths, rng),
+        notes=(note, *mirror.notes),
+    )
+    triangle = Bundle(result.triangle).negated().triangle
+    return replace(result, triangle=triangle, projection=projection)
 
 
 def _with_exposure(

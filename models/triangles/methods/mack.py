@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from runoff.models.arrays import FloatArray, ratio
+from runoff.models.arrays import FloatArray, IntArray, ratio
 from runoff.models.triangles.chain_ladder import project, to_ultimate
 from runoff.models.triangles.projection import Errors, Projection, gamma_around
 from runoff.models.triangles.selection import LEAST_GROWTH, Pattern, log_line
@@ -22,10 +22,16 @@ class Variances:
 def mack(triangle: Triangle, pattern: Pattern, last_sigma: str = "mack") -> Projection:
     """The chain ladder under these factors, with its errors to the ultimate and over one year."""
     cells = triangle.cumulative
-    used = pattern.weights > 0
     deviations = np.sqrt(pattern.weights) * (ratio(cells[:, 1:], cells[:, :-1]) - pattern.averages)
-    deviations[~used] = np.nan
-    variances = _variances(deviations, pattern, last_sigma)
+    deviations[pattern.weights <= 0] = np.nan
+    # A link from zero has no ratio, but it moves a volume-weighted factor. It is given the
+    # variance of a link of the average size.
+    sizes = ratio(pattern.weights.sum(axis=0), pattern.links.sum(axis=0))
+    from_zero = pattern.links & (cells[:, :-1] == 0) & (cells[:, 1:] != 0) & (sizes > 0)
+    from_zero &= pattern.power == 1
+    deviations = np.where(from_zero, ratio(cells[:, 1:], np.sqrt(sizes)), deviations)
+    used = np.isfinite(deviations)
+    variances = _variances(deviations, pattern, last_sigma, from_zero.sum(axis=0))
     means = project(triangle, pattern.factors)
     residuals = np.full(cells.shape, np.nan)
     sigma = np.sqrt(variances.process) * (used.sum(axis=0) > 1)
@@ -87,7 +93,9 @@ def _errors(
     return Errors(np.sqrt(by_origin.sum(axis=1)), float(np.sqrt(total.sum())))
 
 
-def _variances(deviations: FloatArray, pattern: Pattern, last_sigma: str) -> Variances:
+def _variances(
+    deviations: FloatArray, pattern: Pattern, last_sigma: str, from_zero: IntArray
+) -> Variances:
     count = np.isfinite(deviations).sum(axis=0)
     process = ratio(np.nansum(deviations**2, axis=0), count - 1)
     line = log_line(process) if last_sigma == "log-linear" else None
@@ -100,6 +108,7 @@ def _variances(deviations: FloatArray, pattern: Pattern, last_sigma: str) -> Var
         elif step == 1:
             process[step] = process[0]
     parameter = ratio(process, pattern.weights.sum(axis=0))
+    parameter *= 1 + ratio(from_zero, pattern.links.sum(axis=0))
     if pattern.has_tail:
         for values in (process, parameter):
             values[-1] = _at_tail(values[:-1], pattern)

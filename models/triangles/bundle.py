@@ -1,0 +1,35 @@
+"""Everything that is known of one book of business, on the same origins and ages."""
+
+from dataclasses import dataclass, replace
+
+from runoff.models.arrays import FloatArray
+from runoff.models.triangles.triangle import Triangle
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """The `triangle` to project, and whatever else a method may use beside it.
+
+    `triangle` is usually `paid` itself. The others share its origins and ages, and are None where
+    they are not given. They may lack cells that it has. `premium` has a value for each origin.
+    """
+
+    triangle: Triangle
+    paid: Triangle | None = None
+    incurred: Triangle | None = None
+    reported_counts: Triangle | None = None
+    closed_counts: Triangle | None = None
+    premium: FloatArray | None = None
+
+    def negated(self) -> "Bundle":
+        """The bundle with the signs of its claim amounts turned."""
+
+        def turned(triangle: Triangle) -> Triangle:
+            return replace(triangle, cumulative=0.0 - triangle.cumulative)
+
+        return replace(
+            self,
+            triangle=turned(self.triangle),
+            paid=self.paid and turned(self.paid),
+            incurred=self.incurred and turned(self.incurred),
+        )
