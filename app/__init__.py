@@ -9,9 +9,28 @@ from typing import TYPE_CHECKING, Any
 from runoff.data_contracts.errors import InputError
 
 if TYPE_CHECKING:
-    from runoff.api import Backtest, Price, Reserve, backtest, price, reserve
+    from runoff.api import (
+        Backtest,
+        Price,
+        Reserve,
+        TriangleReserve,
+        backtest,
+        price,
+        reserve,
+        triangle,
+    )
 
-__all__ = ["Backtest", "InputError", "Price", "Reserve", "backtest", "price", "reserve"]
+__all__ = [
+    "Backtest",
+    "InputError",
+    "Price",
+    "Reserve",
+    "TriangleReserve",
+    "backtest",
+    "price",
+    "reserve",
+    "triangle",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -17,9 +17,15 @@ from runoff.models.forecast import check_until
 from runoff.tasks.backtest.publishing import BACKTEST_FILES
 from runoff.tasks.platform import cluster
 from runoff.tasks.platform.files import check_replaceable
+from runoff.tasks.reports import notebook
+from runoff.tasks.reports.notebook import Shown
 from runoff.tasks.reserve.publishing import RESERVE_FILES
 from runoff.tasks.settings.file import Settings, load_settings, settings_from
 from runoff.tasks.settings.options import recipes_of, with_cover, with_options
+from runoff.tasks.triangle import publishing as triangle_files
+from runoff.tasks.triangle import views
+from runoff.tasks.triangle.from_file import Reading, study_file
+from runoff.tasks.triangle.study import Request
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,9 @@ class Reserve:
 
     def __repr__(self) -> str:
         return f"<Reserve of {self.mean:,.0f} at {self.summary['as_of']}, {self.summary['model']}>"
+
+    def _repr_html_(self) -> str:
+        return notebook.reserve_html(self.summary)
 
 
 def reserve(
@@ -166,6 +175,74 @@ def price(
     folder = _output_folder(out, PRICE_FILES, mark=PRICE_MARK)
     run = price_flow.price.runner(tracked=tracked)(chosen, _day(as_of, "as_of"), folder, frames)
     return Price(run.summary(), run.quotes[0].prices.policies)
+
+
+@dataclass(frozen=True)
+class TriangleReserve:
+    """The reserve of one triangle, or several. Each part is the output file of its name."""
+
+    summary: dict[str, Any]
+    triangle: pl.DataFrame
+    by_origin: pl.DataFrame
+    factors: pl.DataFrame
+    residuals: pl.DataFrame
+    paths: pl.DataFrame
+    _shown: Sequence[Shown] = ()
+
+    @property
+    def mean(self) -> float:
+        """The total reserve."""
+        return float(self.summary["reserve"])
+
+    def __repr__(self) -> str:
+        return f"<TriangleReserve of {self.mean:,.0f}, {self.summary['method']}>"
+
+    def _repr_html_(self) -> str:
+        return notebook.tables_html(self.summary, self._shown, views.range_line(self.summary))
+
+
+def triangle(
+    data: Any,
+    *,
+    method: str = "chain-ladder",
+    by: str | Sequence[str] = (),
+    origin: str | None = None,
+    age: str | None = None,
+    value: str | None = None,
+    paid: str | None = None,
+    incurred: str | None = None,
+    premium: str | None = None,
+    reported_counts: str | None = None,
+    closed_counts: str | None = None,
+    incremental: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    paths: int | None = None,
+    seed: int | None = None,
+    out: str | PathLike[str] | None = None,
+    **selections: Any,
+) -> TriangleReserve:
+    """Reserve the triangles in a polars or pandas frame, wide or long, or in the file at a path.
+
+    The arguments are the options of `runoff triangle`: those from `by` to `closed_counts` name
+    columns. `selections` are keys of `[model.triangle]`, such as `tail=1.05`, `recent=5` or
+    `exclude=[(2016, 12)]`. With `out` the report and the tables are written there.
+    """
+    folder = _output_folder(out, triangle_files.FILES, mark="summary.json")
+    reading = Reading(
+        (by,) if isinstance(by, str) else tuple(by or ()),
+        *(origin, age, paid, incurred, premium, reported_counts, closed_counts),
+        *(incremental, decimal, sheet, encoding),
+    )
+    source = Path(data) if isinstance(data, str | PathLike) else data
+    given = {name: choice for name, choice in selections.items() if choice is not None}
+    result = study_file(source, Request(method, value, given, paths, seed), reading)
+    if folder:
+        title = source.name if isinstance(source, Path) else "data frame"
+        triangle_files.write_study(result, title, folder)
+    summary, tables = result.summary(), triangle_files.tables(result)
+    return TriangleReserve(summary, **tables, _shown=views.overview(result, summary))
 
 
 def _source(

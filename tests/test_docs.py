@@ -56,7 +56,9 @@ def test_settings_are_accepted_and_commands_have_their_options(page):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", ROOT / "docs/reserving.md"], ids=["readme", "reserving"]
+    "page",
+    [ROOT / "README.md", ROOT / "docs/reserving.md", ROOT / "docs/triangle-files.md"],
+    ids=["readme", "reserving", "triangles"],
 )
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

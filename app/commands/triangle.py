@@ -26,16 +26,27 @@ def command(
         bool | None,
         typer.Option("--incremental/--cumulative", help="The file holds movements, or totals."),
     ] = None,
+    by: Annotated[
+        list[str] | None, _option("COLUMN", "A triangle for each of its values. Repeatable.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     out: Annotated[Path | None, _option("DIR", "Also write a report and tables here.")] = None,
     as_of: Annotated[
         date | None, options.date_option("--as-of", "FILE is a ledger, valued at this date.")
     ] = None,
     grid: Annotated[str | None, _option("PERIOD", "For a ledger: year, quarter, month...")] = None,
-    origin: Annotated[str | None, _option("DATE", "For a ledger: accident or report.")] = None,
+    origin: Annotated[
+        str | None, _option("NAME", "For a ledger: accident or report. For a file: a column.")
+    ] = None,
+    age: Annotated[str | None, _option("COLUMN", "The ages, or the valuation dates.")] = None,
     value: Annotated[
         str | None, _option("NAME", "For a ledger: paid, incurred or count. For a file: a column.")
     ] = None,
+    paid: Annotated[str | None, _option("COLUMN", "The paid amounts.")] = None,
+    incurred: Annotated[str | None, _option("COLUMN", "Paid plus case reserves.")] = None,
+    premium: Annotated[str | None, _option("COLUMN", "Each origin's premium.")] = None,
+    reported_counts: Annotated[str | None, _option("COLUMN", "Numbers of claims.")] = None,
+    closed_counts: Annotated[str | None, _option("COLUMN", "Numbers of closed claims.")] = None,
     average: Annotated[str | None, _option("NAME", "volume, simple or regression.")] = None,
     recent: Annotated[int | None, _option("N", "Average only the latest N link ratios.")] = None,
     exclude: Annotated[
@@ -48,27 +59,31 @@ def command(
     last_sigma: Annotated[str | None, _option("RULE", "mack or log-linear.")] = None,
     prior: Annotated[str | None, _option("LIST", "Prior ultimates: one, or one each.")] = None,
     exposure: Annotated[str | None, _option("LIST", "Premiums: one, or one each.")] = None,
-    loss_ratio: Annotated[float | None, _option("RATIO", "Prior per unit of exposure.")] = None,
+    loss_ratio: Annotated[
+        str | None, _option("RATIO", "Prior per unit of exposure: 0.8 or 80%.")
+    ] = None,
     paths: Annotated[
-        int | None, _option("N", "Simulated paths.  [default: 10000; 1000 if large]")
+        int | None, _option("N", "Simulated paths.  [default: 10000; 1000 if large or many]")
     ] = None,
     seed: options.Seed = None,
     decimal: Annotated[str | None, _option("MARK", 'The file\'s decimal mark: "." or ",".')] = None,
     sheet: Annotated[str | None, _option("NAME", "The sheet of a workbook.")] = None,
     encoding: Annotated[str | None, _option("NAME", "The encoding of a text file.")] = None,
 ) -> None:
-    """Reserve a run-off triangle, from a file or from a ledger."""
+    """Reserve run-off triangles, from a file or from a ledger."""
     from runoff.models.triangles.methods.catalogue import check_method
     from runoff.tasks.platform import files
     from runoff.tasks.platform.progress import say
-    from runoff.tasks.reports.terminal import triangle_summary
-    from runoff.tasks.triangle import study as triangles
+    from runoff.tasks.triangle import publishing
+    from runoff.tasks.triangle.from_file import Reading, study_file
+    from runoff.tasks.triangle.study import Request, study_ledger
+    from runoff.tasks.triangle.terminal import triangle_summary
 
     check_method(method)
     if out:
-        files.check_replaceable(out, triangles.FILES)
+        files.check_replaceable(out, publishing.FILES)
     chosen = {
-        "origin": origin,
+        "origin": origin if as_of else None,
         "average": average,
         "recent": recent,
         "exclude": [_link(each) for each in exclude] if exclude else None,
@@ -80,22 +95,36 @@ def command(
         "loss_ratio": loss_ratio,
     }
     given = {name: choice for name, choice in chosen.items() if choice is not None}
-    request = triangles.Request(file, method, value, given, paths, seed)
-    if as_of:
-        if incremental is not None or decimal or sheet or encoding:
-            raise SettingsError(
-                "--incremental, --decimal, --sheet and --encoding are for a triangle file, and "
-                "--as-of is for a ledger. Leave out one or the other."
-            )
-        study = triangles.study_ledger(request, as_of, grid)
-    elif grid or origin:
-        raise SettingsError("--grid and --origin are for a ledger. Give its date with --as-of.")
-    else:
-        study = triangles.study_file(request, incremental, decimal, sheet, encoding)
+    request = Request(method, value, given, paths, seed)
+    reading = Reading(
+        by=tuple(by or ()),
+        origin=None if as_of else origin,
+        age=age,
+        paid=paid,
+        incurred=incurred,
+        premium=premium,
+        reported_counts=reported_counts,
+        closed_counts=closed_counts,
+        incremental=incremental,
+        decimal=decimal,
+        sheet=sheet,
+        encoding=encoding,
+    )
+    for_a_file = [name for name, choice in vars(reading).items() if choice not in (None, ())]
+    if as_of and for_a_file:
+        raise SettingsError(
+            f"--{for_a_file[0].replace('_', '-')} is for a triangle file, and --as-of is for a "
+            "ledger. Leave out one or the other."
+        )
+    if grid and not as_of:
+        raise SettingsError("--grid is for a ledger. Give its date with --as-of.")
+    result = (
+        study_ledger(file, request, as_of, grid) if as_of else study_file(file, request, reading)
+    )
     if out:
         title = " ".join(filter(None, (file.resolve().name, value, f"at {as_of}" if as_of else "")))
-        triangles.write_study(study, title, out)
-    say(json.dumps(study.summary()) if as_json else triangle_summary(study.summary()))
+        publishing.write_study(result, title, out)
+    say(json.dumps(result.summary()) if as_json else triangle_summary(result))
     if out and not as_json:
         say(f"Report: {out / 'report.html'}")
 

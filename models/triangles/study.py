@@ -1,14 +1,18 @@
 """A triangle's reserve by origin, with its range and the tables that explain it."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from runoff.models.arrays import FloatArray, ratio
+from runoff.models.doubts import Doubt
 from runoff.models.forecast import Simulation, describe
-from runoff.models.triangles.methods.catalogue import Estimate
+from runoff.models.triangles.bundle import Bundle
+from runoff.models.triangles.doubts import triangle_doubts
+from runoff.models.triangles.methods.catalogue import Estimate, estimate
+from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.projection import simulate
 
 FORMAT = 1
@@ -19,7 +23,7 @@ class Study:
     """An estimate and its simulated development, paths by origins.
 
     `held` is the part of each origin's latest total that is still unpaid: the case reserves of an
-    incurred triangle. It counts towards the reserve.
+    incurred triangle. It counts towards the reserve. `bundle` is what was read beside the triangle.
     """
 
     estimate: Estimate
@@ -27,6 +31,8 @@ class Study:
     held: FloatArray
     seed: int
     notes: tuple[str, ...]
+    doubts: tuple[Doubt, ...] = ()
+    bundle: Bundle | None = None
 
     @classmethod
     def of(
@@ -104,5 +110,21 @@ class Study:
             "factors": self.factors.to_dicts(),
             "tail": self.estimate.pattern.tail,
             "error_incidence": self.estimate.ranking or None,
+            "doubts": [asdict(doubt) for doubt in self.doubts],
             "notes": list(self.notes),
         }
+
+
+def study_bundle(
+    method: str,
+    bundle: Bundle,
+    options: TriangleOptions,
+    simulation: Simulation,
+    held: FloatArray | None = None,
+    notes: tuple[str, ...] = (),
+    doubts: tuple[Doubt, ...] = (),
+) -> Study:
+    """Estimate, simulate and check. `notes` and `doubts` are those from reading the data."""
+    study = Study.of(estimate(method, bundle, options), simulation, held, notes)
+    found = triangle_doubts(study.estimate, options, study.development.sum(axis=1))
+    return replace(study, doubts=(*doubts, *found), bundle=bundle)

@@ -89,23 +89,6 @@ def reserve_summary(summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def triangle_summary(summary: dict[str, Any]) -> str:
-    """A triangle's reserve by origin."""
-    titles = {"latest": "Latest", "ultimate": "Ultimate", "reserve": "Reserve"}
-    titles["standard_error"] = "Std error"
-    if summary["one_year_standard_error"] is not None:
-        titles["one_year_standard_error"] = "One year"
-    digits = 0 if abs(summary["ultimate"]) >= 1000 else 2
-    rows = [["Origin", *titles.values()]]
-    total: dict[str, Any] = summary | {"origin": "Total"}
-    for row in (*summary["by_origin"], total):
-        rows.append([row["origin"], *(money(row[key], digits) for key in titles)])
-    low, high = (money(summary["quantiles"][level], digits) for level in ("0.05", "0.95"))
-    lines = [f"Reserve by {summary['method']}", "", table(rows), ""]
-    lines.append(f"90% of {summary['paths']:,} paths lie between {low} and {high}.")
-    return "\n".join([*lines, *(f"Note: {note}" for note in summary["notes"])])
-
-
 def ranking_table(ranking: Iterable[dict[str, Any]], unit: str) -> str:
     """Models, best first."""
 

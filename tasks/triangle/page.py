@@ -9,32 +9,61 @@ import numpy as np
 from runoff.models.arrays import FloatArray, ratio
 from runoff.models.triangles.methods.bootstrap import residuals
 from runoff.models.triangles.study import Study
+from runoff.models.triangles.total import Total
 from runoff.models.triangles.triangle import Triangle
 from runoff.tasks.reports import charts
 from runoff.tasks.reports.pages import render
+from runoff.tasks.triangle import views
 
-# A triangle with more ages does not fit across the page, and is left to its CSV file.
+# The link ratios of a triangle with more ages do not fit across the page.
 MOST_AGES = 12
+# A triangle's charts take half a second to draw.
+MOST_CHARTED = 6
 MOST_TICKS = 12
 LARGEST_RESIDUAL = 3
 
 
-def triangle_page(study: Study, title: str) -> str:
-    """The reserve, the triangle, its factors and the residuals, as one file."""
-    triangle, pattern = study.estimate.triangle, study.estimate.pattern
-    cells, summary = triangle.cumulative, study.summary()
+def triangle_page(result: Study | Total, title: str) -> str:
+    """The reserve, each triangle as it was read, its factors and its residuals, as one file."""
+    summary = result.summary()
+    if isinstance(result, Study):
+        part = _part(result, summary, with_charts=True)
+        return render("triangle.html", title=title, summary=summary, part=part)
+    is_few = len(result.studies) <= MOST_CHARTED
+    parts = [
+        _part(study, own, with_charts=is_few)
+        for study, own in zip(result.studies, summary["triangles"], strict=True)
+    ]
+    canvas, bars = charts.figure(height=2.2)
+    _histogram(bars, result.reserves)
     return render(
-        "triangle.html",
+        "triangles.html",
         title=title,
         summary=summary,
-        digits=0 if abs(summary["ultimate"]) >= 1000 else 2,
-        triangle=triangle,
-        fits=len(triangle.ages) <= MOST_AGES,
-        link_ratios=ratio(cells[:, 1:], cells[:, :-1], np.nan),
-        left_out=~pattern.links,
-        development=_development(study),
-        heat_maps=_heat_maps(study),
+        table=views.by_triangle(summary),
+        digits=views.digits(summary),
+        parts=list(zip(result.names, parts, strict=True)),
+        histogram=charts.embed(canvas),
+        is_few=is_few,
     )
+
+
+def _part(study: Study, summary: dict[str, Any], with_charts: bool) -> dict[str, Any]:
+    """What the macros of `_triangle.html` show of one triangle."""
+    triangle, pattern = study.estimate.triangle, study.estimate.pattern
+    cells = triangle.cumulative * (-1 if np.nansum(triangle.cumulative) < 0 else 1)
+    return {
+        "summary": summary,
+        "digits": views.digits(summary),
+        "triangle": triangle,
+        "as_read": views.as_read(study),
+        "by_origin": views.by_origin(summary),
+        "fits": len(triangle.ages) <= MOST_AGES,
+        "link_ratios": ratio(cells[:, 1:], cells[:, :-1], np.nan),
+        "left_out": ~pattern.links,
+        "development": _development(study) if with_charts else None,
+        "heat_maps": _heat_maps(study) if with_charts else None,
+    }
 
 
 def _development(study: Study) -> str:
@@ -50,14 +79,18 @@ def _development(study: Study) -> str:
     lines.set_title("Each origin, observed (blue) and projected (orange)", fontsize=10)
     lines.set_xlabel("Age", fontsize=9)
     lines.yaxis.set_major_formatter(charts.short_amounts())
-    low, high = np.quantile(study.reserves, (0.001, 0.995))
+    _histogram(bars, study.reserves)
+    return charts.embed(canvas)
+
+
+def _histogram(bars: Any, reserves: FloatArray) -> None:
+    low, high = np.quantile(reserves, (0.001, 0.995))
     margin = max(1e-6 * abs(high), 1e-6)
-    bars.hist(study.reserves, 40, range=(low - margin, high + margin), color=charts.BLUE)
+    bars.hist(reserves, 40, range=(low - margin, high + margin), color=charts.BLUE)
     bars.set_title("Simulated reserve, up to its 99.5% point", fontsize=10)
     bars.xaxis.set_major_formatter(charts.short_amounts())
     bars.locator_params(axis="x", nbins=5)
     bars.set_yticks([])
-    return charts.embed(canvas)
 
 
 def _heat_maps(study: Study) -> str:

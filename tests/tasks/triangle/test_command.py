@@ -16,7 +16,7 @@ from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 from runoff.models.triangles.chain_ladder import yearly_chain_ladder
 from runoff.tasks.settings.file import load_settings
-from runoff.tasks.triangle.study import FILES
+from runoff.tasks.triangle.publishing import FILES
 
 
 def run(*arguments):

@@ -1,0 +1,1 @@
+"""Triangle files: from a table, wide or long, to the running totals of each triangle in it."""
