@@ -48,6 +48,8 @@ TRIANGLE_MODELS = dict.fromkeys(
 )
 
 MODELS = CLAIM_MODELS | TRIANGLE_MODELS
+# Where the models' grids are chosen. Like the models, it is imported when first asked for.
+GRAIN = "runoff.models.features.grain"
 
 COUNT_MODELS = {
     "odp": "runoff.models.counts.odp.model",
@@ -108,6 +110,12 @@ class CountModel(Protocol):
 def method(name: str) -> Method:
     """The model of this name."""
     return cast(Method, import_module(_module(name, MODELS, "model")))
+
+
+def default_grid(name: str, snapshot: Snapshot) -> Grid:
+    """What the model's own `default_grid` gives if it has one, or else the usual choice."""
+    usual = import_module(GRAIN).choose_grid
+    return cast(Grid, getattr(method(name), "default_grid", usual)(snapshot))
 
 
 def count_model(name: str) -> CountModel:

@@ -12,8 +12,9 @@ from pydantic import ValidationError
 from threadpoolctl import ThreadpoolController
 
 from runoff.data_contracts.errors import InputError
+from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.catalogue import Recipe, check_names, component_class, method
+from runoff.models.catalogue import Recipe, check_names, component_class, default_grid, method
 from runoff.models.component import Component, Plan
 from runoff.models.doubts import runaway_doubts
 from runoff.models.forecast import Forecast, Simulation
@@ -94,7 +95,19 @@ def plan(recipe: BaseRecipe, snapshot: Snapshot) -> Plan:
     """Build the features of the recipe's model."""
     model = method(recipe.name)
     with _reproducible():
-        return model.plan(recipe, snapshot)
+        return model.plan(in_periods(recipe, snapshot), snapshot)
+
+
+def in_periods(recipe: BaseRecipe, snapshot: Snapshot) -> BaseRecipe:
+    """The recipe with a `max_development` that was given as a time counted in its periods.
+
+    That settles the grid: the recipe's, or else the model's `default_grid`.
+    """
+    if recipe.max_development_time is None:
+        return recipe
+    if recipe.grid:
+        return recipe.on_grid(Grid.parse(recipe.grid))
+    return recipe.on_grid(default_grid(recipe.name, snapshot))
 
 
 def fit_component(planned: Callable[[], Component]) -> Component:

@@ -13,6 +13,7 @@ from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.catalogue import CLAIM_MODELS, count_model, method
 from runoff.models.exhibit import Exhibit
+from runoff.models.model import in_periods
 from runoff.models.recipe import BaseRecipe
 
 Result = TypeVar("Result")
@@ -99,6 +100,7 @@ def plan_tuning(
     if not (snapshot.transactions["paid"] != 0).any():
         # Without payments only the count model can be tuned. If it cannot, the model says why.
         modules = [each for each in modules[1:] if hasattr(each, "tuning")] or modules
+    recipe = in_periods(recipe, snapshot)
     searches: list[Search] = []
     notes: list[str] = []
     for module in modules:

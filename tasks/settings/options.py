@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from runoff.data_contracts.errors import SettingsError
+from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.strict import checked
 from runoff.models.catalogue import Recipe, check_names
 from runoff.models.forecast import Simulation
@@ -30,8 +31,10 @@ def with_options(
     """
     if model and model.lower().endswith(".toml"):
         settings, model = settings.model_copy(update={"model": load_recipe(Path(model))}), None
+    if grid:
+        settings = settings.model_copy(update={"model": settings.model.on_grid(Grid.parse(grid))})
     tables: dict[str, dict[str, Any]] = {
-        "model": {"name": model, "counts": counts, "grid": grid},
+        "model": {"name": model, "counts": counts},
         "simulation": {"paths": paths, "seed": seed, "threads": threads},
     }
     changed = {}

@@ -46,11 +46,12 @@ def study_ledger(path: Path, request: Request, as_of: date, grid: str | None = N
     options = settings.model.triangle.model_dump() | dict(request.options)
     options["value"] = "paid" if value == "count" else value
     period = Grid.parse(grid or settings.model.grid or str(YEAR))
+    longest = settings.model.on_grid(period).max_development
     recipe = Recipe.model_validate(
         {
             "name": request.method,
             "grid": str(period),
-            "max_development": None if value == "count" else settings.model.max_development,
+            "max_development": None if value == "count" else longest,
             "triangle": checked(TriangleOptions, options, origin="option"),
         }
     )

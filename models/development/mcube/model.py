@@ -52,6 +52,12 @@ def plan(recipe: MCubeRecipe, snapshot: Snapshot) -> Plan:
     return Plan(recipe, fits, grid_notes(snapshot, timeline.grid))
 
 
+def default_grid(snapshot: Snapshot) -> Grid:
+    """The paper's, or the months between the ledger's records."""
+    recording = recording_months(snapshot)
+    return Grid(recording, "month") if recording else PAPER_GRID
+
+
 def complete_recipe(recipe: MCubeRecipe, snapshot: Snapshot) -> MCubeRecipe:
     """The recipe with its grid, clock and covariates.
 
@@ -59,8 +65,7 @@ def complete_recipe(recipe: MCubeRecipe, snapshot: Snapshot) -> MCubeRecipe:
     are long, and a loss run can be cut only at its evaluations. Both follow the calendar instead.
     """
     recording = recording_months(snapshot)
-    usual = Grid(recording, "month") if recording else PAPER_GRID
-    grid = Grid.parse(recipe.grid) if recipe.grid else usual
+    grid = Grid.parse(recipe.grid) if recipe.grid else default_grid(snapshot)
     follows_calendar = recording or grid.years >= QUARTER.years
     clock = recipe.mcube.clock or ("calendar" if follows_calendar else "report")
     settings = recipe.mcube.model_copy(update={"clock": clock})
