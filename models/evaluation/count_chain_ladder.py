@@ -14,7 +14,7 @@ from runoff.models.arrays import FloatArray, IntArray, ratio
 from runoff.models.evaluation.outcome import paying_periods
 from runoff.models.forecast import Future
 from runoff.models.triangles.build import from_snapshot, origin_rows
-from runoff.models.triangles.chain_ladder import project
+from runoff.models.triangles.factors import project
 from runoff.models.triangles.triangle import Triangle
 
 

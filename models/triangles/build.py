@@ -1,5 +1,7 @@
 """Triangles from a snapshot, and the way back from origins to segments and accident years."""
 
+from dataclasses import dataclass, replace
+from datetime import date
 from typing import Literal
 
 import numpy as np
@@ -10,15 +12,111 @@ from runoff.data_contracts.grid import DAYS_A_YEAR, Dates, Grid, fiscal_year
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, ratio, sums_by
 from runoff.models.forecast import Groups
-from runoff.models.triangles.triangle import Triangle
+from runoff.models.triangles.origins import Origin, Origins
+from runoff.models.triangles.triangle import PartPeriod, Triangle
 
 Value = Literal["paid", "incurred", "count"]
-Origin = Literal["accident", "report"]
 
-MOST_ORIGINS = 4000
 PARTIAL_BELOW = 0.9
 # Opening balances above this share of a running total make the origin's past unreliable.
 MATERIAL_OPENING = 0.1
+
+
+@dataclass(frozen=True)
+class Movements:
+    """Each movement's claim, date and size, and the origins of a triangle of them.
+
+    `is_opening` marks opening balances that stand for earlier periods. `members` marks the claims
+    that the movements are drawn from.
+    """
+
+    snapshot: Snapshot
+    origins: Origins
+    claim: IntArray
+    dates: Dates
+    amounts: FloatArray
+    is_opening: BoolArray
+    members: BoolArray
+
+    @classmethod
+    def of(
+        cls,
+        snapshot: Snapshot,
+        origins: Origins,
+        value: Value = "paid",
+        max_development: int | None = None,
+    ) -> "Movements":
+        """Payments are in today's prices, and end `max_development` periods after reporting."""
+        claim, dates, amounts = _movements(snapshot, value)
+        is_opening = np.zeros(len(claim), dtype=bool)
+        if value != "count":
+            is_opening = snapshot.transactions["is_opening_balance"].to_numpy()
+        if max_development or is_opening.any():
+            reported = snapshot.claims["report_date"].to_numpy()
+            since_report = origins.period_of(dates, snapshot.as_of)
+            since_report -= origins.period_of(reported, snapshot.as_of)[claim]
+            amounts = amounts * (since_report < (max_development or np.inf))
+            is_opening = is_opening & (since_report > 0)
+        members = np.ones(snapshot.claims.height, dtype=bool)
+        return cls(snapshot, origins, claim, dates, amounts, is_opening, members)
+
+    def only(self, members: BoolArray) -> "Movements":
+        """Those of some claims, on the same origins."""
+        kept = members[self.claim]
+        rows = self.claim[kept], self.dates[kept], self.amounts[kept], self.is_opening[kept]
+        return Movements(self.snapshot, self.origins, *rows, members)
+
+    @property
+    def by_claim(self) -> FloatArray:
+        """Each claim's amount to date."""
+        return sums_by(self.claim, self.amounts, len(self.members))
+
+    def triangle(self) -> Triangle:
+        """The square triangle whose latest diagonal is the valuation date."""
+        origins, as_of = self.origins, self.snapshot.as_of
+        cumulative, ignored = self.cumulative(as_of), None
+        if self.is_opening.any():
+            material = self._sums(as_of, self.is_opening) > MATERIAL_OPENING * np.abs(cumulative)
+            ignored = np.logical_or.accumulate(material[:, ::-1], axis=1)[:, ::-1]
+        first_share = origins.grid.share_left(origins.end, origins.dates.min(keepdims=True))[0]
+        return Triangle(
+            cumulative,
+            origins.names,
+            origins.ages,
+            complete=_complete(self.snapshot, origins),
+            ignored=ignored,
+            ages_a_year=max(1, round(1 / origins.grid.years)),
+            starts_late=bool(first_share < PARTIAL_BELOW),
+            part=None if origins.end == as_of else self._part_period(),
+        )
+
+    def cumulative(self, diagonal: date, counted: BoolArray | None = None) -> FloatArray:
+        """Running totals, origins by ages, on the diagonals that pass through this day."""
+        origins = self.origins
+        cells = self._sums(diagonal, counted).cumsum(axis=1)
+        seen = origins.size - (origins.elapsed(diagonal) > origins.elapsed(origins.as_of))
+        cells[np.add.outer(np.arange(origins.size), np.arange(origins.size)) >= seen] = np.nan
+        return cells
+
+    def _sums(self, diagonal: date, counted: BoolArray | None) -> FloatArray:
+        size, row = self.origins.size, self.origins.row[self.claim]
+        # A movement dated before its origin counts in the first age.
+        age = np.maximum(self.origins.period_of(self.dates, diagonal) - row, 0)
+        amounts = self.amounts if counted is None else self.amounts * counted
+        by_cell = sums_by(row * (size + 1) + age, amounts, size * (size + 1))
+        return by_cell.reshape(size, size + 1)[:, :size]
+
+    def _part_period(self) -> PartPeriod:
+        origins, as_of = self.origins, self.snapshot.as_of
+        cut = origins.cuts[origins.row]
+        is_reported = self.members & (self.snapshot.claims["report_date"].to_numpy() <= cut)
+        return PartPeriod(
+            elapsed=origins.elapsed(as_of),
+            length=origins.grid.length,
+            alike=self.cumulative(as_of, (origins.dates <= cut)[self.claim]),
+            claims=sums_by(origins.row, is_reported, origins.size),
+            at_period_ends=self.cumulative(origins.end),
+        )
 
 
 def from_snapshot(
@@ -28,73 +126,40 @@ def from_snapshot(
     origin: Origin = "accident",
     max_development: int | None = None,
 ) -> Triangle:
-    """The square triangle whose last origin is the period that ends on the valuation date.
-
-    Origins are named by their last day, and ages in months or days. Payments are in the prices of
-    the valuation date. Those after `max_development` periods since reporting are left out.
-    """
-    row, size = origin_rows(snapshot, grid, origin)
-    claim, dates, amounts = _movements(snapshot, value)
-    column = np.minimum(grid.period_of(snapshot.as_of, dates), 0) + size - 1
-    # A movement dated before its origin counts in the first age.
-    cell = row[claim] * size + np.maximum(column - row[claim], 0)
-
-    def periods_since_report() -> IntArray:
-        reported = grid.period_of(snapshot.as_of, snapshot.claims["report_date"].to_numpy())
-        return column + 1 - size - reported[claim]
-
-    if max_development:
-        amounts = amounts * (periods_since_report() < max_development)
-    cumulative = sums_by(cell, amounts, size * size).reshape(size, size).cumsum(axis=1)
-    cumulative[np.add.outer(np.arange(size), np.arange(size)) >= size] = np.nan
-    ignored = None
-    if value != "count" and snapshot.transactions["is_opening_balance"].any():
-        late = snapshot.transactions["is_opening_balance"].to_numpy() & (periods_since_report() > 0)
-        opening = sums_by(cell[late], amounts[late], size * size).reshape(size, size)
-        material = opening > MATERIAL_OPENING * np.abs(cumulative)
-        ignored = np.logical_or.accumulate(material[:, ::-1], axis=1)[:, ::-1]
-    bounds = grid.ends(snapshot.as_of, np.arange(-size, 1))
-    first = np.array([snapshot.claims[f"{origin}_date"].min()], dtype="M8[D]")
-    return Triangle(
-        cumulative,
-        origins=tuple(str(end) for end in bounds[1:]),
-        ages=tuple(str(grid.length * (n + 1)) for n in range(size)),
-        complete=_complete(snapshot, bounds[:-1] + 1),
-        ignored=ignored,
-        borrows=value != "count",
-        ages_a_year=max(1, round(1 / grid.years)),
-        starts_late=bool(grid.share_left(snapshot.as_of, first)[0] < PARTIAL_BELOW),
-    )
+    """The triangle of periods counted back from the valuation date, so that all are whole."""
+    origins = Origins.counted_back(snapshot, grid, origin)
+    triangle = Movements.of(snapshot, origins, value, max_development).triangle()
+    # One complete origin shows no development, and no other is learned from as it stands.
+    everything = np.ones(origins.size, dtype=bool)
+    return triangle if triangle.complete.sum() > 1 else replace(triangle, complete=everything)
 
 
 def origin_rows(snapshot: Snapshot, grid: Grid, origin: Origin) -> tuple[IntArray, int]:
-    """Each claim's row in the triangle, and the number of rows."""
-    dates = snapshot.claims[f"{origin}_date"].to_numpy()
-    period = np.minimum(grid.period_of(snapshot.as_of, dates), 0)
-    size = 1 - int(period.min())
-    if size > MOST_ORIGINS:
-        raise ModelError(
-            f"From the first {origin} date, {dates.min()}, the grid ({grid}) gives a triangle of "
-            f"{size:,} origins, and at most {MOST_ORIGINS:,} can be held. Choose a longer grid."
-        )
-    return period + size - 1, size
+    """Each claim's row in the triangle of `from_snapshot`, and the number of rows."""
+    origins = Origins.counted_back(snapshot, grid, origin)
+    return origins.row, origins.size
 
 
 def case_reserves(snapshot: Snapshot, grid: Grid, origin: Origin) -> FloatArray:
-    """The case reserves held on each origin."""
-    row, size = origin_rows(snapshot, grid, origin)
-    return sums_by(row, snapshot.claims["case_reserve"].fill_null(0).to_numpy(), size)
+    """The case reserves held on each origin of the fiscal calendar."""
+    origins, held = Origins.of(snapshot, grid, origin), snapshot.claims["case_reserve"]
+    return sums_by(origins.row, held.fill_null(0).to_numpy(), origins.size)
 
 
 def earned_exposure(snapshot: Snapshot, grid: Grid) -> FloatArray | None:
-    """The exposure that the policies earned in each accident period.
+    """The exposure of each accident period, counted back from the valuation date."""
+    return exposure_of(snapshot, Origins.counted_back(snapshot, grid))
 
+
+def exposure_of(snapshot: Snapshot, origins: Origins) -> FloatArray | None:
+    """The exposure that the policies earn in each accident period.
+
+    That of a part period is raised to a whole one's, as the earlier periods went on from that day.
     None where there are no policies, or where they leave a period with claims uncovered.
     """
     policies = snapshot.policies
     if policies is None or policies.is_empty():
         return None
-    row, size = origin_rows(snapshot, grid, "accident")
     start = policies["start_date"].to_numpy().astype(np.int64)
     end = policies["end_date"].fill_null(snapshot.as_of).to_numpy().astype(np.int64) + 1
     days = np.maximum(end - start, 1)
@@ -102,43 +167,41 @@ def earned_exposure(snapshot: Snapshot, grid: Grid) -> FloatArray | None:
     if "exposure" in policies:
         given = policies["exposure"].to_numpy()
         written = np.where(np.isnan(given), written, given)
-    bounds = grid.ends(snapshot.as_of, np.arange(-size, 1)).astype(np.int64) + 1
-    earned = np.diff([written @ np.clip((bound - start) / days, 0, 1) for bound in bounds])
-    needed = (np.bincount(row, minlength=size) > 0) & _complete(
-        snapshot, bounds[:-1].astype("M8[D]")
-    )
+
+    def earned_by(last_days: Dates) -> FloatArray:
+        after = last_days.astype(np.int64) + 1
+        return np.array([written @ np.clip((day - start) / days, 0, 1) for day in after])
+
+    at_bounds, complete = earned_by(origins.bounds), _complete(snapshot, origins)
+    earned = np.diff(at_bounds)
+    if origins.end != origins.as_of:
+        to_cut, past = earned_by(origins.cuts) - at_bounds[:-1], np.append(complete[:-1], False)
+        usual = ratio(earned @ past, to_cut @ past, 1 / origins.elapsed(origins.as_of))
+        earned[-1] = to_cut[-1] * usual
+    needed = (np.bincount(origins.row, minlength=origins.size) > 0) & complete
     return earned if (earned[needed] > 0).all() else None
 
 
 def group_totals(
-    snapshot: Snapshot, grid: Grid, origin: Origin, groups: Groups, by_claim: FloatArray
+    snapshot: Snapshot, origins: Origins, groups: Groups, by_claim: FloatArray
 ) -> FloatArray:
     """A value of each claim, summed by origin, segment and accident year."""
-    row, size = origin_rows(snapshot, grid, origin)
-    shape = size, len(groups.segments), len(groups.accident_years)
-    cell = np.ravel_multi_index((row, *groups.locate(snapshot.claims)), shape)
+    shape = origins.size, len(groups.segments), len(groups.accident_years)
+    cell = np.ravel_multi_index((origins.row, *groups.locate(snapshot.claims)), shape)
     return sums_by(cell, by_claim, int(np.prod(shape))).reshape(shape)
 
 
-def group_shares(
-    snapshot: Snapshot, grid: Grid, origin: Origin, groups: Groups, value: Value = "paid"
-) -> FloatArray:
-    """How each origin's development is shared out: origins by segments by accident years.
+def year_shares(movements: Movements, groups: Groups) -> FloatArray:
+    """The accident years of each origin and segment, as shares of its amounts to date.
 
-    Shares follow the amounts to date, which is what one set of factors gives when it is applied to
-    each group on its own. An origin with no amount follows the portfolio's mix of segments.
+    An origin of the fiscal calendar lies in one year. So does one with no amount: that of its end.
     """
-    claim, _, amounts = _movements(snapshot, value)
-    totals = group_totals(
-        snapshot, grid, origin, groups, sums_by(claim, amounts, snapshot.claims.height)
-    )
-    empty = np.flatnonzero(np.abs(totals.sum(axis=(1, 2))) < 1e-6)
-    ends = grid.ends(snapshot.as_of, empty + 1 - len(totals))
-    year = fiscal_year(ends, groups.fiscal_year_start) - groups.accident_years[0]
-    mix = np.abs(totals).sum(axis=(0, 2))
-    totals[empty] = 0
-    totals[empty, :, np.maximum(year, 0)] = ratio(mix, mix.sum(), 1.0)
-    return totals / totals.sum(axis=(1, 2), keepdims=True)
+    origins = movements.origins
+    totals = group_totals(movements.snapshot, origins, groups, np.abs(movements.by_claim))
+    row, segment = np.nonzero(totals.sum(axis=2) == 0)
+    year = fiscal_year(origins.cuts, groups.fiscal_year_start) - groups.accident_years[0]
+    totals[row, segment, np.maximum(year, 0)[row]] = 1
+    return totals / totals.sum(axis=2, keepdims=True)
 
 
 def _movements(snapshot: Snapshot, value: Value) -> tuple[IntArray, Dates, FloatArray]:
@@ -161,7 +224,9 @@ def _movements(snapshot: Snapshot, value: Value) -> tuple[IntArray, Dates, Float
     return rows["claim"].to_numpy(), rows["date"].to_numpy(), amounts
 
 
-def _complete(snapshot: Snapshot, starts: Dates) -> BoolArray:
-    """The origins that start on or after `complete_from`; all, if that leaves no development."""
+def _complete(snapshot: Snapshot, origins: Origins) -> BoolArray:
+    """The origins that start on or after `complete_from`; all, if no whole one does."""
+    starts = origins.bounds[:-1] + 1
     complete = starts >= np.datetime64(snapshot.complete_from or starts[0], "D")
-    return complete if complete.sum() >= 2 else np.ones(len(starts), dtype=bool)
+    has_ended = origins.bounds[1:] <= np.datetime64(origins.as_of, "D")
+    return complete if (complete & has_ended).any() else np.ones(origins.size, dtype=bool)

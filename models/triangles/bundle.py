@@ -23,13 +23,9 @@ class Bundle:
 
     def negated(self) -> "Bundle":
         """The bundle with the signs of its claim amounts turned."""
-
-        def turned(triangle: Triangle) -> Triangle:
-            return replace(triangle, cumulative=0.0 - triangle.cumulative)
-
         return replace(
             self,
-            triangle=turned(self.triangle),
-            paid=self.paid and turned(self.paid),
-            incurred=self.incurred and turned(self.incurred),
+            triangle=self.triangle.negated(),
+            paid=self.paid and self.paid.negated(),
+            incurred=self.incurred and self.incurred.negated(),
         )

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from runoff.data_contracts.errors import SettingsError
-from runoff.data_contracts.grid import YEAR, Grid
+from runoff.data_contracts.grid import QUARTER, YEAR, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, ratio
 from runoff.models.catalogue import TRIANGLE_MODELS
@@ -20,17 +20,31 @@ from runoff.models.features.grain import grid_notes
 from runoff.models.forecast import Forecast, Future, Groups, Paths, Simulation
 from runoff.models.recipe import BaseRecipe
 from runoff.models.triangles import build
-from runoff.models.triangles.chain_ladder import development_factors
+from runoff.models.triangles.incomplete import grossed_up
+from runoff.models.triangles.interpolation import interpolated
 from runoff.models.triangles.methods.bornhuetter_ferguson import developed_shares
-from runoff.models.triangles.methods.catalogue import BY_FACTORS, Estimate, estimate
+from runoff.models.triangles.methods.catalogue import BY_FACTORS, estimate
 from runoff.models.triangles.options import TriangleOptions, TriangleRecipe
+from runoff.models.triangles.origins import Origins, divides_a_year
+from runoff.models.triangles.part_period import kept_shares, pattern_shares
 from runoff.models.triangles.projection import simulate
-from runoff.models.triangles.selection import tail_timing
+from runoff.models.triangles.segments import Split, chain_ladder_means, own_futures
+from runoff.models.triangles.selection import Pattern, by_period, select, tail_timing, trend_weights
 from runoff.models.triangles.triangle import Triangle
+
+# The segments' own development is noted where its sum is this far from the whole triangle's.
+NOTED_DIFFERENCE = 0.1
+COUNTED_BACK = (
+    "This model was stored by an earlier release, whose origins are periods counted back from the "
+    "valuation date. Its split by accident year is unreliable between year ends. Fit it again."
+)
 
 
 class TriangleFit(Component):
-    """The method that was settled on, and its factors. The rest is redone from the snapshot."""
+    """The method that was settled on, and its factors. The rest is redone from the snapshot.
+
+    Without `fiscal_origins`, its origins were periods counted back from the valuation date.
+    """
 
     kind = "triangle"
 
@@ -39,6 +53,7 @@ class TriangleFit(Component):
     factors: tuple[float, ...]
     tail: float
     measures: dict[str, float]
+    fiscal_origins: bool = False
 
     def parameters(self) -> dict[str, str]:
         return {"method": self.method}
@@ -60,12 +75,17 @@ class TriangleFit(Component):
         return (Exhibit("development-factors", "Development factors", text, table, (plot,)),)
 
 
+def default_grid(snapshot: Snapshot) -> Grid:
+    """The grid of a recipe that names none."""
+    return YEAR
+
+
 def plan(recipe: TriangleRecipe, snapshot: Snapshot) -> Plan:
     """Build the triangle, and plan its one fit."""
     recipe = recipe.model_copy(update={"grid": recipe.grid or str(YEAR)})
     triangle = triangle_of(recipe, snapshot, recipe.triangle.value)
     fit = partial(_fit, recipe, triangle, snapshot.as_of)
-    return Plan(recipe, {"triangle": fit}, scope_notes(recipe, snapshot) + _segment_notes(snapshot))
+    return Plan(recipe, {"triangle": fit}, scope_notes(recipe, snapshot))
 
 
 def forecast(
@@ -74,68 +94,91 @@ def forecast(
     snapshot: Snapshot,
     simulation: Simulation,
 ) -> Forecast:
-    """Draw the triangle's future, and share it among periods, segments and accident years."""
+    """Draw the triangle's future, and split it among periods, segments and accident years."""
     fit, options, grid = cast(TriangleFit, components["triangle"]), recipe.triangle, _grid(recipe)
-    triangle = triangle_of(recipe, snapshot, options.value)
-    notes: tuple[str, ...] = ()
+    origins, notes = Origins.of(snapshot, grid, options.origin), []
+    if not fit.fiscal_origins and origins.end != snapshot.as_of:
+        origins, notes = Origins.counted_back(snapshot, grid, options.origin), [COUNTED_BACK]
+    movements = _movements(recipe, snapshot, origins, options.value)
+    triangle = _triangle(recipe, movements)
     if snapshot.as_of > fit.as_of:
         if fit.method in BY_FACTORS:
-            options = _keep_factors(fit, options, triangle)
+            triangle, options = _keep_factors(fit, options, triangle, movements)
         else:
-            notes = (f"{fit.method} has effects for each date, so it is fitted again at this one.",)
-    result = estimate(fit.method, triangle, options)
-    groups = Groups.of(snapshot)
-    shares = build.group_shares(snapshot, grid, options.origin, groups, options.value)
-    case_reserves, timing = np.zeros_like(shares), None
+            notes.append(f"{fit.method} has effects for each date, so it is fitted again now.")
+    result, groups = estimate(fit.method, triangle, options), Groups.of(snapshot)
+    timing = None
     if options.value == "incurred":
-        by_claim = snapshot.claims["case_reserve"].fill_null(0).to_numpy()
-        case_reserves = build.group_totals(snapshot, grid, options.origin, groups, by_claim)
-        timing = _payment_timing(triangle_of(recipe, snapshot, "paid"))
-    periods = (_by_period(result, result.projection.means) if timing is None else timing).shape[-1]
-    future = Future.of(snapshot, grid, periods, simulation.until)
-    counted = len(future.weight)
+        timing = _payment_timing(_movements(recipe, snapshot, origins, "paid").triangle())
 
-    def summarise(cells: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def flows(cells: FloatArray) -> FloatArray:
         if timing is None:
-            flows = _by_period(result, cells)[..., :counted] * future.weight
-        else:
-            flows = cells.sum(axis=2, keepdims=True) * timing[:, :counted] * future.weight
-        return shares.sum(axis=2).T @ flows, np.tensordot(flows.sum(axis=2), shares, 1)
+            return by_period(triangle, result.pattern, cells)
+        return cells.sum(axis=-1, keepdims=True) * timing
 
-    by_period, by_year = simulate(result.projection, simulation.paths, simulation.seed, summarise)
+    own = own_futures(movements, groups, result.pattern)
+    split = Split.of(None if own is None else flows(own), movements, groups)
+    future = Future.of(snapshot, grid, flows(result.projection.means).shape[1], simulation.until)
+    by_segment, by_year = simulate(
+        result.projection,
+        simulation.paths,
+        simulation.seed,
+        lambda cells: split.totals(flows(cells), future.weight),
+        notes.append,
+    )
     if timing is not None:
-        paid_out = timing[:, :counted] * future.weight
-        by_period += case_reserves.sum(axis=2).T @ paid_out
+        by_claim = snapshot.claims["case_reserve"].fill_null(0).to_numpy()
+        case_reserves = build.group_totals(snapshot, origins, groups, by_claim)
+        paid_out = timing[:, : len(future.weight)] * future.weight
+        by_segment += case_reserves.sum(axis=2).T @ paid_out
         by_year += np.tensordot(paid_out.sum(axis=1), case_reserves, 1)
+    if len(groups.segments) > 1:
+        notes.append(_segment_note(own, triangle, result.pattern))
     if simulation.progress:
         simulation.progress(1.0)
     return Forecast(
         snapshot.as_of,
         tuple(future.ends.tolist()),
         groups,
-        Paths(by_period.transpose(1, 0, 2), by_year.transpose(1, 2, 0)),
-        notes=(*notes, *result.projection.notes),
+        Paths(by_segment.transpose(1, 0, 2), by_year.transpose(1, 2, 0)),
+        notes=(*result.projection.notes, *notes),
     )
 
 
 def triangle_of(recipe: TriangleRecipe, snapshot: Snapshot, value: build.Value) -> Triangle:
     """The snapshot's triangle on the recipe's grid, with the policies' exposure if it is needed."""
-    grid, options = _grid(recipe), recipe.triangle
-    if recipe.max_development and options.tail != 1:
+    origins = Origins.of(snapshot, _grid(recipe), recipe.triangle.origin)
+    return _triangle(recipe, _movements(recipe, snapshot, origins, value))
+
+
+def _movements(
+    recipe: TriangleRecipe, snapshot: Snapshot, origins: Origins, value: build.Value
+) -> build.Movements:
+    longest = recipe.on_grid(origins.grid).max_development
+    if longest and recipe.triangle.tail != 1:
         raise SettingsError(
             "max_development ends the payments, and the tail carries them on. Remove one of them."
         )
     # Cutting off an incurred triangle would leave case reserves in it that were later released.
-    longest = recipe.max_development if value == "paid" else None
-    triangle = build.from_snapshot(snapshot, grid, value, options.origin, longest)
-    if recipe.name == "bornhuetter-ferguson" and options.origin == "accident":
-        return replace(triangle, exposure=build.earned_exposure(snapshot, grid))
+    return build.Movements.of(snapshot, origins, value, longest if value == "paid" else None)
+
+
+def _triangle(recipe: TriangleRecipe, movements: build.Movements) -> Triangle:
+    triangle = movements.triangle()
+    if recipe.name == "bornhuetter-ferguson" and recipe.triangle.origin == "accident":
+        return replace(triangle, exposure=build.exposure_of(movements.snapshot, movements.origins))
     return triangle
 
 
 def scope_notes(recipe: TriangleRecipe, snapshot: Snapshot) -> tuple[str, ...]:
     """What the recipe's triangle leaves out."""
-    notes = list(grid_notes(snapshot, _grid(recipe)))
+    grid = _grid(recipe)
+    notes = list(grid_notes(snapshot, grid))
+    if not divides_a_year(grid) and grid.years > QUARTER.years:
+        notes.append(
+            f"The grid ({grid}) does not divide a year, so origins straddle accident years. Their "
+            "reserves are shared by amounts to date, which gives the newer year too little."
+        )
     if recipe.triangle.origin == "report":
         notes.append("Origins are report periods, so claims not yet reported are not counted.")
     if recipe.max_development and recipe.triangle.value == "paid":
@@ -145,12 +188,21 @@ def scope_notes(recipe: TriangleRecipe, snapshot: Snapshot) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _segment_notes(snapshot: Snapshot) -> tuple[str, ...]:
-    note = (
-        "One triangle serves all segments, and its reserve is shared out by their amounts to date. "
-        "That overstates the segments that develop quickly, and understates the slow ones."
-    )
-    return (note,) * (snapshot.claims["segment"].n_unique() > 1)
+def _segment_note(own: FloatArray | None, triangle: Triangle, pattern: Pattern) -> str:
+    if own is None:
+        return (
+            "There are too many segments and periods for each segment to have factors of its own, "
+            "so the reserve is shared by amounts to date. That overstates the quick segments."
+        )
+    note = "The whole triangle's reserve is split by each segment's own development."
+    sign = -1 if np.nansum(triangle.cumulative) < 0 else 1
+    whole = chain_ladder_means(grossed_up(triangle if sign > 0 else triangle.negated()), pattern)
+    if abs(own.sum() - sign * whole.sum()) > NOTED_DIFFERENCE * abs(whole.sum()):
+        note += (
+            f" The segments' own chain ladders develop by {own.sum():,.0f} in all, and the whole "
+            f"triangle's by {sign * whole.sum():,.0f}. If their mix has changed, value them apart."
+        )
+    return note
 
 
 def _grid(recipe: TriangleRecipe) -> Grid:
@@ -171,43 +223,44 @@ def _fit(recipe: TriangleRecipe, triangle: Triangle, as_of: date) -> TriangleFit
         factors=tuple(pattern.factors[: len(pattern.factors) - pattern.has_tail]),
         tail=pattern.tail,
         measures=measures,
+        fiscal_origins=True,
         notes=projection.notes,
     )
 
 
 def _keep_factors(
-    fit: TriangleFit, options: TriangleOptions, triangle: Triangle
-) -> TriangleOptions:
-    """Options that apply an earlier fit's factors. Ages that it never saw come out of its tail."""
-    steps = len(triangle.ages) - 1
-    timing = np.pad(tail_timing(np.array(fit.factors), triangle.ages_a_year), (1, steps))
+    fit: TriangleFit, options: TriangleOptions, triangle: Triangle, movements: build.Movements
+) -> tuple[Triangle, TriangleOptions]:
+    """What applies an earlier fit's factors. Ages that it never saw come out of its tail."""
+    origins, steps = movements.origins, len(triangle.ages) - 1
+    is_fiscal = fit.fiscal_origins and divides_a_year(origins.grid)
+    elapsed = origins.elapsed(fit.as_of) if is_fiscal else 1.0
+    is_shifted = is_fiscal and np.datetime64(fit.as_of) not in origins.cuts
+    steps += is_shifted
+    on_trend = trend_weights(len(fit.factors), elapsed)
+    timing = np.pad(tail_timing(np.array(fit.factors), on_trend, triangle.ages_a_year), (1, steps))
     reached = 1 + (fit.tail - 1) * timing.cumsum()[: max(steps - len(fit.factors), 0) + 1]
-    factors = (*fit.factors, *(reached[1:] / reached[:-1]))[:steps]
-    tail = round(fit.tail / reached[-1], 12)
-    return options.model_copy(update={"factors": factors, "tail": tail, "exclude": ()})
-
-
-def _by_period(result: Estimate, cells: FloatArray) -> FloatArray:
-    """Cells laid out by future period instead of by age, with the tail spread over its periods."""
-    triangle, pattern = result.triangle, result.pattern
-    timing = tail_timing(pattern.factors[:-1], triangle.ages_a_year) if pattern.has_tail else None
-    last = len(pattern.factors)
-    spread = 0 if timing is None else len(timing) - 1
-    flows = np.zeros((*cells.shape[:-1], max(last + spread, 1)))
-    for row, age in enumerate(triangle.latest_age):
-        ahead = cells[..., row, age + 1 :]
-        flows[..., row, : ahead.shape[-1]] = ahead
-        if timing is not None:
-            start = last - age - 1
-            flows[..., row, start : start + len(timing)] = cells[..., row, [last]] * timing
-    return flows
+    factors = np.append(fit.factors, reached[1:] / reached[:-1])[:steps]
+    tail = fit.tail / reached[-1]
+    if is_shifted:
+        carried = interpolated(factors, movements.cumulative(fit.as_of), elapsed, triangle)
+        factors, tail = carried[:-1], tail * carried[-1]
+    if triangle.part:
+        triangle = replace(triangle, part=replace(triangle.part, at_period_ends=None))
+    kept = {"factors": tuple(factors), "tail": round(tail, 12), "exclude": ()}
+    return triangle, options.model_copy(update=kept)
 
 
 def _payment_timing(paid: Triangle) -> FloatArray:
     """The share of each origin's reserve that falls in each future period, by the paid pattern."""
-    pattern = np.diff(developed_shares(development_factors(paid)), prepend=0.0)
-    ahead = paid.latest_age[:, None] + np.arange(1, max(len(pattern), 2))
-    flows = np.pad(np.maximum(pattern, 0), (0, len(pattern) + 1))[ahead]
+    paid = grossed_up(paid)
+    pattern = select(paid, TriangleOptions())
+    shares = np.tile(developed_shares(pattern.factors), (len(paid.origins), 1))
+    if paid.part:
+        shares[-1] = pattern_shares(paid, pattern) * kept_shares(paid, paid.part, pattern)
+    moves, ages = np.maximum(np.diff(shares, prepend=0.0), 0), len(paid.ages)
+    ahead = paid.latest_age[:, None] + np.arange(1, max(ages, 2))
+    flows = np.take_along_axis(np.pad(moves, ((0, 0), (0, ages + 1))), ahead, axis=1)
     flows[flows.sum(axis=1) == 0, 0] = 1
     return ratio(flows, flows.sum(axis=1, keepdims=True))
 

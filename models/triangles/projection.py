@@ -8,14 +8,23 @@ import numpy as np
 from runoff.models.arrays import FloatArray
 
 CELLS_AT_ONCE = 1_000_000
+NOTED_SHRINKING = 0.95
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Standard errors of prediction from a formula."""
+    """Standard errors of prediction from a formula. `older` is without the newest origin."""
 
     by_origin: FloatArray
     total: float
+    older: float = 0.0
+
+    def with_newest(self, scale: float, variance: float) -> "Errors":
+        """The errors when the newest origin's is scaled, and an independent one is added to it."""
+        own = self.by_origin[-1] ** 2
+        shared, own = scale * (self.total**2 - self.older**2 - own), scale**2 * own + variance
+        total = np.sqrt(max(self.older**2 + shared + own, 0))
+        return Errors(np.append(self.by_origin[:-1], np.sqrt(own)), float(total), self.older)
 
 
 @dataclass(frozen=True)
@@ -41,12 +50,14 @@ def simulate(
     paths: int,
     seed: int,
     summarise: Callable[[FloatArray], Sequence[FloatArray]],
+    note: Callable[[str], None] | None = None,
 ) -> list[FloatArray]:
     """Summaries of each path's future, drawn in batches so that memory stays bounded.
 
     `summarise` is linear in the cells but for a constant, and keeps the paths on the first axis.
     A centred projection's paths average to its means exactly, and their total has exactly the
-    standard error of its formula, if it has one.
+    standard error of its formula, if it has one. Where that narrows a range that has no formula,
+    `note` is told.
     """
     rng = np.random.default_rng(seed)
     batch = max(1, CELLS_AT_ONCE // projection.means.size)
@@ -61,6 +72,12 @@ def simulate(
     if not projection.centred:
         return summaries
     scale = _scale(projection, total)
+    if note and projection.errors is None and scale < NOTED_SHRINKING:
+        note(
+            f"The paths average {total.mean():,.0f} and the estimate is "
+            f"{projection.means.sum():,.0f}. They are scaled down to it, which narrows the range "
+            f"by {1 - scale:.0%}: unscaled, the standard deviation is {total.std(ddof=1):,.0f}."
+        )
     return [
         mean + scale * (drawn - drawn.mean(axis=0))
         for mean, drawn in zip(expected, summaries, strict=True)

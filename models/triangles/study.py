@@ -44,11 +44,12 @@ class Study:
     ) -> "Study":
         """Simulate the estimate's future."""
         projection = estimate.projection
+        said = [*notes, *projection.notes]
         (paths,) = simulate(
-            projection, simulation.paths, simulation.seed, lambda cells: [cells.sum(axis=2)]
+            projection, simulation.paths, simulation.seed, lambda c: [c.sum(axis=2)], said.append
         )
         held = np.zeros(paths.shape[1]) if held is None else held
-        return cls(estimate, paths, held, simulation.seed, (*notes, *projection.notes))
+        return cls(estimate, paths, held, simulation.seed, tuple(said))
 
     @property
     def reserves(self) -> FloatArray:
@@ -78,7 +79,10 @@ class Study:
         """
         pattern, means = self.estimate.pattern, self.estimate.projection.means
         triangle = self.estimate.triangle.with_ages(means.shape[1])
-        before = (triangle.latest[:, None] + means.cumsum(axis=1))[:, :-1]
+        whole = triangle.complete[:, None].copy()
+        whole[-1] &= triangle.part is None
+        means = means * whole
+        before = (triangle.latest[:, None] * whole + means.cumsum(axis=1))[:, :-1]
         growth, volume = means[:, 1:].sum(axis=0), (before * triangle.future[:, 1:]).sum(axis=0)
         ages = triangle.ages
         return pl.DataFrame(

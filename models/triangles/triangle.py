@@ -5,11 +5,40 @@ from functools import cached_property
 
 import numpy as np
 
-from runoff.models.arrays import BoolArray, FloatArray, IntArray, ratio
+from runoff.models.arrays import BoolArray, FloatArray, IntArray
 
 # An origin below this share of a whole one is too small to set a factor on its own.
 LEAST_CREDIBLE = 0.1
-MOST_EXCESS_GROWTH = 2.0
+# What changes at the end of a period changes gradually, over this share of one.
+RAMP = 0.2
+
+
+def ramp(distance: float) -> float:
+    """From 0 at a period's end to 1 at a distance of `RAMP` periods, and beyond."""
+    return min(distance / RAMP, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class PartPeriod:
+    """What is known beside a triangle whose newest origin has run for the share `elapsed`.
+
+    `alike` holds the running totals of that same part of every origin, and `claims` the number
+    reported within it. `at_period_ends` holds the running totals at whole periods of `length`
+    months, which are the ages that selected factors refer to. Without it they refer to the
+    triangle's own ages.
+    """
+
+    elapsed: float
+    length: int
+    alike: FloatArray
+    claims: FloatArray
+    at_period_ends: FloatArray | None
+
+    def only(self, rows: BoolArray, ages: int) -> "PartPeriod":
+        """That of some origins and the first ages."""
+        ends = None if self.at_period_ends is None else self.at_period_ends[rows, :ages]
+        alike, claims = self.alike[rows, :ages], self.claims[rows]
+        return replace(self, alike=alike, claims=claims, at_period_ends=ends)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +49,10 @@ class Triangle:
     has at least one cell.
 
     `complete` marks the origins that are wholly on file. The others are projected but not learned
-    from, except, if the triangle `borrows`, at late ages that only they can show. `ignored` marks
-    movements that are not real development, such as opening balances. `exposure` measures each
-    origin's size, and `starts_late` says that the first one's claims begin part of the way in.
+    from, except in the cells that are `borrowed` (see `incomplete.py`). `ignored` marks movements
+    that are not real development, such as opening balances. `exposure` measures each origin's
+    size, and `starts_late` says that the first one's claims begin part of the way in. `part` is
+    there if the newest origin's period is not over.
 
     >>> Triangle.of([[100, 150], [120, np.nan]]).latest
     array([150., 120.])
@@ -36,7 +66,8 @@ class Triangle:
     exposure: FloatArray | None = None
     ages_a_year: int = 1
     starts_late: bool = False
-    borrows: bool = False
+    borrowed: BoolArray | None = None
+    part: PartPeriod | None = None
 
     @classmethod
     def of(cls, cumulative: FloatArray | list[list[float]]) -> "Triangle":
@@ -65,28 +96,32 @@ class Triangle:
         """The cells after each origin's last observation."""
         return np.arange(len(self.ages)) > self.latest_age[:, None]
 
-    @cached_property
-    def borrowed(self) -> BoolArray:
-        """The cells of incomplete origins that are learned from: the last complete age, and later.
+    @property
+    def first_credit(self) -> float:
+        """The weight of the first origin's links, where other origins have made them too.
 
-        An origin that lacks its early payments seems to grow fast, so it counts only if it grew
-        much like the complete one at that last age. It needs enough volume too.
+        One that starts late is younger than its age. Near a period's end it counts in full all
+        the same, since the triangle is then the plain one that any other program gives.
         """
-        cells = np.zeros(self.cumulative.shape, dtype=bool)
-        if not self.borrows or self.complete.all() or not self.complete.any():
-            return cells
-        first = int(self.complete.argmax())
-        age = self.latest_age[first]
-        moves = self.incremental[:, age]
-        growth = ratio(moves, self.cumulative[:, age] - moves, np.inf)
-        alike = ~self.complete & (growth <= MOST_EXCESS_GROWTH * growth[first])
-        cells[alike & (self.latest > LEAST_CREDIBLE * abs(self.latest[first])), age:] = True
-        return cells
+        if not (self.starts_late and self.part):
+            return 1.0
+        return 1 - ramp(min(self.part.elapsed, 1 - self.part.elapsed))
+
+    @cached_property
+    def credit(self) -> FloatArray:
+        """The weight of each step from one age to the next: 1, but for `first_credit`."""
+        credit = np.ones((len(self.origins), len(self.ages) - 1))
+        if self.first_credit < 1 and self.complete[0]:
+            others = (self.cumulative[1:, :-1] != 0) & ~self.future[1:, 1:]
+            credit[0, others.any(axis=0)] = self.first_credit
+        return credit
 
     @cached_property
     def usable(self) -> BoolArray:
         """The cells whose movement a method may learn from."""
-        known = np.isfinite(self.incremental) & (self.complete[:, None] | self.borrowed)
+        trusted = self.complete[:, None] | (False if self.borrowed is None else self.borrowed)
+        known = np.isfinite(self.incremental) & trusted
+        known[:, 1:] &= self.credit > 0
         return known if self.ignored is None else known & ~self.ignored
 
     @property
@@ -120,7 +155,17 @@ class Triangle:
             ignored=None if self.ignored is None else self.ignored[rows, :ages],
             exposure=None if self.exposure is None else self.exposure[rows],
             starts_late=self.starts_late and bool(rows[0]),
+            borrowed=None if self.borrowed is None else self.borrowed[rows, :ages],
+            part=self.part.only(rows, ages) if self.part and rows[-1] else None,
         )
+
+    def negated(self) -> "Triangle":
+        """The triangle with the sign of every amount turned."""
+        part = self.part
+        if part:
+            ends = None if part.at_period_ends is None else 0.0 - part.at_period_ends
+            part = replace(part, alike=0.0 - part.alike, at_period_ends=ends)
+        return replace(self, cumulative=0.0 - self.cumulative, part=part)
 
     def earlier(self, diagonals: int) -> "Triangle":
         """The triangle as it stood this many diagonals ago."""
@@ -136,4 +181,5 @@ class Triangle:
             cumulative=np.pad(self.cumulative[:, :count], width, constant_values=np.nan),
             ages=self.ages[:count] + ("ultimate",) * extra,
             ignored=None if self.ignored is None else np.pad(self.ignored[:, :count], width),
+            borrowed=None if self.borrowed is None else np.pad(self.borrowed[:, :count], width),
         )

@@ -13,7 +13,7 @@ from runoff.models.counts.donors import like_late_reports
 from runoff.models.forecast import Simulation
 from runoff.models.recipe import BaseRecipe
 from runoff.models.triangles.build import from_snapshot
-from runoff.models.triangles.chain_ladder import development_factors, project
+from runoff.models.triangles.factors import development_factors, project
 from runoff.models.triangles.methods.bootstrap import Replicates, replicate, residuals
 from runoff.models.triangles.triangle import Triangle
 from runoff.models.unreported import CountFit, Unreported, overdispersed_counts

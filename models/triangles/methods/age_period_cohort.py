@@ -12,7 +12,7 @@ from scipy.special import xlogy
 
 from runoff.data_contracts.errors import ModelError
 from runoff.models.arrays import BoolArray, FloatArray, ratio, sums_by
-from runoff.models.triangles.chain_ladder import develop, development_factors
+from runoff.models.triangles.factors import develop, development_factors
 from runoff.models.triangles.methods import trends
 from runoff.models.triangles.methods.regression import Regression, past_periods
 from runoff.models.triangles.projection import Projection, gamma_around
@@ -83,6 +83,11 @@ def clmplus(triangle: Triangle, terms: str) -> Projection:
         return cells * ratio(ceiling, np.maximum(np.abs(cells.sum(axis=2, keepdims=True)), ceiling))
 
     notes = model.notes
+    if terms != "a":
+        notes += (
+            f"On a path, an origin's reserve is held to {LARGEST_PATH:g} times its estimate, or "
+            "the average origin's, so the far end of the range may be understated.",
+        )
     if ((model.rates[:, 1:] > highest) & triangle.future[:, 1:] & (chain_ladder != 1)).any():
         notes += (
             f"Some extrapolated factors are held to {LARGEST_MULTIPLE:g} times the chain ladder's. "

@@ -1,17 +1,18 @@
 """The over-dispersed Poisson bootstrap of England and Verrall (2002)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from runoff.models.arrays import FloatArray, ratio
-from runoff.models.triangles.chain_ladder import develop, link_volumes, project, to_ultimate
+from runoff.models.arrays import BoolArray, FloatArray, ratio
+from runoff.models.triangles.factors import develop, link_volumes, project, to_ultimate
 from runoff.models.triangles.projection import CELLS_AT_ONCE, Projection, gamma_around
 from runoff.models.triangles.selection import Pattern
 from runoff.models.triangles.triangle import Triangle
 
 # A resampled column that sums to almost nothing would give a factor without bound.
 LEAST_VOLUME = 0.25
+MOST_REFITS = 500
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,18 @@ class Replicates:
         return self.latest * (to_ultimate(self.factors)[:, triangle.latest_age] - 1)
 
 
-def residuals(triangle: Triangle) -> Residuals:
-    """The chain ladder's fit to the past, found by undoing its factors from the latest diagonal."""
-    before, after = link_volumes(triangle)
-    back = np.divide(before, after, out=np.ones_like(after), where=(after > 0) & (before >= 0))
-    steps = np.where(triangle.future[:, 1:], 1.0, back)
-    fitted = np.diff(triangle.latest[:, None] * to_ultimate(steps), axis=1, prepend=0.0)
+def residuals(triangle: Triangle, pattern: Pattern | None = None) -> Residuals:
+    """The chain ladder's fit to the past. Links that a `pattern` excludes have no part in it."""
+    usable = triangle.usable & triangle.complete[:, None]
+    usable[0] &= triangle.first_credit > 0
+    if pattern is not None and pattern.excluded.any():
+        excluded = np.pad(pattern.excluded, ((0, 0), (1, int(pattern.has_tail))))
+        excluded = excluded[:, : len(triangle.ages)]
+        fitted, usable = _fitted_without(triangle, excluded), usable & ~excluded
+    else:
+        fitted = _fitted(triangle)
     # A cell that is expected to be empty says nothing of the dispersion.
-    cells = triangle.usable & (np.abs(fitted) > 1e-12 * np.abs(fitted).max())
+    cells = usable & (np.abs(fitted) > 1e-12 * np.abs(fitted).max())
     pearson = np.full(fitted.shape, np.nan)
     pearson[cells] = (triangle.incremental - fitted)[cells] / np.sqrt(np.abs(fitted[cells]))
     freedom = cells.sum() - cells.any(axis=0).sum() - cells.any(axis=1).sum() + 1
@@ -67,7 +72,7 @@ def replicate(
 
     With a `pattern`, only its links are refitted, and the factors vary around its own.
     """
-    fit = residuals(triangle)
+    fit = residuals(triangle, pattern)
     dispersion = max(fit.dispersion, least_dispersion)
     row, age = np.nonzero((fit.fitted != 0) & triangle.usable.any(axis=1, keepdims=True))
     spread = np.sqrt(dispersion * np.abs(fit.fitted[row, age]))
@@ -90,6 +95,8 @@ def replicate(
         latest[part] = cells[:, :, -1]
         factors[part] += ratio(growth, before * moves)
     if pattern is not None:
+        if pattern.excluded.any():
+            latest += triangle.latest - expected[:, -1]
         refitted = ratio((fit.fitted[:, 1:] * links).sum(axis=0), volume * moves)
         factors += pattern.factors - 1 - refitted
     return Replicates(latest, factors, dispersion)
@@ -104,7 +111,26 @@ def odp_bootstrap(triangle: Triangle, pattern: Pattern) -> Projection:
         return gamma_around(means, drawn.dispersion * np.abs(means), rng)
 
     means = project(triangle, pattern.factors)
-    return Projection(means, residuals(triangle).scaled, draw, centred=False)
+    return Projection(means, residuals(triangle, pattern).scaled, draw, centred=False)
+
+
+def _fitted(triangle: Triangle) -> FloatArray:
+    """The movements that undoing the factors from the latest diagonal gives."""
+    before, after = link_volumes(triangle)
+    back = np.divide(before, after, out=np.ones_like(after), where=(after > 0) & (before >= 0))
+    steps = np.where(triangle.future[:, 1:], 1.0, back)
+    return np.diff(triangle.latest[:, None] * to_ultimate(steps), axis=1, prepend=0.0)
+
+
+def _fitted_without(triangle: Triangle, excluded: BoolArray) -> FloatArray:
+    """The fit to the other movements: the excluded are set to their fit until it stands still."""
+    fitted: FloatArray = np.zeros(excluded.shape)
+    for _ in range(MOST_REFITS):
+        change = np.where(excluded, fitted - np.nan_to_num(triangle.incremental), 0).cumsum(axis=1)
+        before, fitted = fitted, _fitted(replace(triangle, cumulative=triangle.cumulative + change))
+        if np.allclose(fitted, before, rtol=1e-10, atol=0):
+            break
+    return fitted
 
 
 def _unit_pool(pearson: FloatArray) -> FloatArray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from runoff.data_contracts.errors import SettingsError
 from runoff.models.arrays import FloatArray, ratio
-from runoff.models.triangles.chain_ladder import to_ultimate
+from runoff.models.triangles.factors import to_ultimate
 from runoff.models.triangles.methods.bootstrap import replicate, residuals
 from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.projection import Projection, gamma_around
@@ -34,7 +34,13 @@ def bornhuetter_ferguson(
         return gamma_around(means, drawn.dispersion * np.abs(means), rng)
 
     means = expected_future(triangle, triangle.latest, pattern.factors, prior)
-    return Projection(means, residuals(triangle).scaled, draw, notes=notes)
+    return Projection(means, residuals(triangle, pattern).scaled, draw, notes=notes)
+
+
+def prior_ultimates(triangle: Triangle, pattern: Pattern, options: TriangleOptions) -> FloatArray:
+    """Each origin's prior ultimate, as a whole period."""
+    developed = developed_shares(pattern.factors)[triangle.latest_age]
+    return _prior(triangle, pattern, options)[0](triangle.latest, developed)
 
 
 def developed_shares(factors: FloatArray) -> FloatArray:
@@ -60,11 +66,13 @@ def cape_cod(triangle: Triangle, factors: FloatArray) -> Prior:
     place = np.arange(len(triangle.origins))
     exposure, credit = triangle.exposure, np.ones((len(place), len(place)))
     whole = triangle.complete.copy()
+    if triangle.part and factors[0] == 1:
+        whole[-1] = False  # No origin had an amount so early, so its share is unknown.
     if exposure is None:
         # Part of a period says nothing of the size of a whole one.
         whole[0] &= not (triangle.starts_late and len(place) > 2)
         developed = developed_shares(factors)[triangle.latest_age]
-        exposure = np.exp(_trend(triangle.latest * whole, developed) * (place - place[-1]))
+        exposure = np.exp(log_trend(triangle.latest * whole, developed) * (place - place[-1]))
         years_apart = (
             np.abs(place - place[:, None]) * triangle.ages_an_origin / triangle.ages_a_year
         )
@@ -80,7 +88,7 @@ def shown_loss_ratio(triangle: Triangle, factors: FloatArray) -> float:
     return float(ratio(triangle.latest @ triangle.complete, exposure))
 
 
-def _trend(latest: FloatArray, developed: FloatArray) -> float:
+def log_trend(latest: FloatArray, developed: FloatArray) -> float:
     """The growth of the log ultimate from one origin to the next, shrunk where it is uncertain."""
     rows = np.flatnonzero(latest > 0)
     if len(rows) < FEWEST_FOR_TREND:

@@ -7,14 +7,19 @@ from functools import partial
 import numpy as np
 
 from runoff.data_contracts.errors import SettingsError, require_known
-from runoff.models.arrays import FloatArray
 from runoff.models.triangles.bundle import Bundle
-from runoff.models.triangles.chain_ladder import link_volumes, project
+from runoff.models.triangles.factors import link_volumes, project
+from runoff.models.triangles.incomplete import grossed_up
 from runoff.models.triangles.methods.age_period_cohort import TooSmallError, amounts, clmplus
 from runoff.models.triangles.methods.bootstrap import odp_bootstrap
-from runoff.models.triangles.methods.bornhuetter_ferguson import bornhuetter_ferguson
+from runoff.models.triangles.methods.bornhuetter_ferguson import (
+    bornhuetter_ferguson,
+    prior_ultimates,
+)
 from runoff.models.triangles.methods.mack import mack
+from runoff.models.triangles.methods.whole_origins import cores, on_whole_origins
 from runoff.models.triangles.options import TriangleOptions
+from runoff.models.triangles.part_period import to_date
 from runoff.models.triangles.projection import Projection
 from runoff.models.triangles.selection import Pattern, select
 from runoff.models.triangles.triangle import LEAST_CREDIBLE, Triangle
@@ -65,10 +70,12 @@ def estimate(
     if np.nansum(bundle.triangle.cumulative) < 0:
         return _negated(estimate(name, bundle.negated(), options))
     triangle, options = _with_exposure(bundle.triangle, options)
+    as_given, triangle = triangle, grossed_up(triangle)
     pattern = select(triangle, options)
+    widened = triangle.with_ages(len(pattern.factors) + 1)
     notes, ranking = [], {}
     if name == "best":
-        ranking = rank(triangle)
+        ranking = rank(cores(triangle)[0].of(triangle))
         name = next(iter(ranking), "chain-ladder")
         notes.append(
             f"Of {len(ranking)} methods, {name} came nearest to the last diagonal."
@@ -77,16 +84,18 @@ def estimate(
         )
     if name in BY_REGRESSION:
         try:
-            projection = _with_tail(triangle, BY_REGRESSION[name](triangle), pattern)
+            projection = on_whole_origins(BY_REGRESSION[name], triangle, pattern)
         except TooSmallError as error:
             notes.append(f"The chain ladder is used instead of {name}: {error}.")
             name = "chain-ladder"
     if name in BY_FACTORS:
-        projection = BY_FACTORS[name](
-            triangle.with_ages(len(pattern.factors) + 1), pattern, options
-        )
-    notes += [*projection.notes, *_cautions(name, triangle, pattern, options, projection)]
-    return Estimate(name, triangle, pattern, replace(projection, notes=tuple(notes)), ranking)
+        projection = BY_FACTORS[name](widened, pattern, options)
+    cautions, prior = _cautions(name, triangle, pattern, options, projection), None
+    if triangle.part and name == "bornhuetter-ferguson":
+        prior = float(prior_ultimates(widened, pattern, options)[-1])
+    projection = to_date(triangle, pattern, projection, prior)
+    notes += [*projection.notes, *cautions]
+    return Estimate(name, as_given, pattern, replace(projection, notes=tuple(notes)), ranking)
 
 
 def rank(triangle: Triangle) -> dict[str, float]:
@@ -147,22 +156,6 @@ def _with_exposure(
     return replace(triangle, exposure=np.broadcast_to(given, size).astype(np.float64)), options
 
 
-def _with_tail(triangle: Triangle, projection: Projection, pattern: Pattern) -> Projection:
-    if not pattern.has_tail:
-        return projection
-
-    def extended(cells: FloatArray) -> FloatArray:
-        tail = (triangle.latest + cells.sum(axis=-1)) * (pattern.tail - 1)
-        return np.concatenate([cells, tail[..., None]], axis=-1)
-
-    return replace(
-        projection,
-        means=extended(projection.means),
-        residuals=np.pad(projection.residuals, ((0, 0), (0, 1)), constant_values=np.nan),
-        draw=lambda paths, rng: extended(projection.draw(paths, rng)),
-    )
-
-
 def _cautions(
     name: str, triangle: Triangle, pattern: Pattern, options: TriangleOptions, result: Projection
 ) -> list[str]:
@@ -175,17 +168,19 @@ def _cautions(
     if triangle.ignored is not None and triangle.ignored.any():
         notes.append("Development up to an origin's opening balances is not learned from.")
     if not triangle.complete.all():
-        borrowed = (triangle.borrowed & triangle.usable).any(axis=0)
-        late = [triangle.ages[age] for age in np.flatnonzero(borrowed)]
         last = triangle.ages[triangle.latest_age[triangle.complete].max()]
         notes.append(
             f"Origins up to {triangle.origins[(~triangle.complete).sum() - 1]} are only partly on "
-            + (
-                f"file. They are learned from only at age {_some(late)}, and may overstate growth."
-                if len(late) > 1
-                else f"file and are not learned from, so no development is seen after age {last}."
-            )
+            f"file. After age {last}, development is their latest movements over the size of a "
+            "whole origin, which is too little if they lack late payments too. Consider a tail."
         )
+    if triangle.part and triangle.part.at_period_ends is not None and options.factors:
+        notes.append(
+            f"The selected factors are for whole periods, from age {triangle.part.length} on. They "
+            f"are interpolated to the ages {_some(list(triangle.ages))}."
+        )
+    if triangle.part and name == "bornhuetter-ferguson" and (options.prior or options.exposure):
+        notes.append("The newest origin's prior or exposure is taken to be that of a whole period.")
     steps = len(triangle.ages) - 1
     if triangle.starts_late and steps and pattern.links[:, steps - 1].any():
         last = pattern.factors[steps - 1]
@@ -196,10 +191,12 @@ def _cautions(
             )
     needed = triangle.future[:, 1:].any(axis=0) & (pattern.factors[:steps] == 1)
     needed &= triangle.complete.all() | triangle.links.any(axis=0)
+    needed[:1] &= triangle.part is None
     if (no_volume := np.flatnonzero(needed & (link_volumes(triangle)[0] <= 0))).size:
         ages = _some([triangle.ages[step] for step in no_volume])
         notes.append(f"There is no amount to develop from at age {ages}, so that factor is 1.")
-    empty = np.flatnonzero((triangle.latest == 0) & triangle.future[:, -1] & triangle.complete)
+    is_empty = (triangle.latest == 0) & triangle.future[:, -1] & triangle.complete
+    empty = np.flatnonzero(is_empty[: -1 if triangle.part else None])
     if empty.size and name != "bornhuetter-ferguson":
         notes.append(
             f"Nothing has emerged for origin {_some([triangle.origins[row] for row in empty])}, so "
@@ -212,7 +209,7 @@ def _cautions(
             notes.append(f"{name} fits its own factors, so those selected bear only on the tail.")
         usual = project(triangle.with_ages(len(pattern.factors) + 1), pattern.factors).sum()
         reserve = result.means.sum()
-        if usual > 0 and not 1 / FAR_FROM_CHAIN_LADDER < reserve / usual < FAR_FROM_CHAIN_LADDER:
+        if usual and not 1 / FAR_FROM_CHAIN_LADDER < reserve / usual < FAR_FROM_CHAIN_LADDER:
             notes.append(
                 f"The reserve of {name}, {reserve:,.0f}, is far from the chain ladder's, "
                 f"{usual:,.0f}. Look at the residuals before relying on it."

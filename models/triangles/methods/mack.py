@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from runoff.models.arrays import FloatArray, IntArray, ratio
-from runoff.models.triangles.chain_ladder import project, to_ultimate
+from runoff.models.triangles.factors import project, to_ultimate
 from runoff.models.triangles.projection import Errors, Projection, gamma_around
 from runoff.models.triangles.selection import LEAST_GROWTH, Pattern, log_line
 from runoff.models.triangles.triangle import Triangle
@@ -89,8 +89,11 @@ def _errors(
         return (effects**2 * noise).sum(axis=0) + effects.sum(axis=0) ** 2 * variances.parameter
 
     by_origin = effect**2 * (seen * (noise + variances.parameter) + unseen * variance(share))
-    total = variance(effect * seen + share * (effect * unseen).sum(axis=0))
-    return Errors(np.sqrt(by_origin.sum(axis=1)), float(np.sqrt(total.sum())))
+    total, older = (
+        float(np.sqrt(variance(each * seen + share * (each * unseen).sum(axis=0)).sum()))
+        for each in (effect, np.pad(effect[:-1], ((0, 1), (0, 0))))
+    )
+    return Errors(np.sqrt(by_origin.sum(axis=1)), total, older)
 
 
 def _variances(
@@ -98,7 +101,8 @@ def _variances(
 ) -> Variances:
     count = np.isfinite(deviations).sum(axis=0)
     process = ratio(np.nansum(deviations**2, axis=0), count - 1)
-    line = log_line(process) if last_sigma == "log-linear" else None
+    on_trend = np.append(pattern.on_trend, [1.0] * pattern.has_tail)
+    line = log_line(process, weights=on_trend) if last_sigma == "log-linear" else None
     for step in np.flatnonzero(count == 1):
         if line:
             process[step] = np.exp(np.polyval(line, step))
@@ -117,7 +121,8 @@ def _variances(
 
 def _at_tail(values: FloatArray, pattern: Pattern) -> float:
     """The value, on its log-linear trend, at the age where a factor would equal the tail."""
-    growth, line = log_line(pattern.factors[:-1] - 1, LEAST_GROWTH), log_line(values)
+    growth = log_line(pattern.factors[:-1] - 1, LEAST_GROWTH, pattern.on_trend)
+    line = log_line(values, weights=pattern.on_trend)
     if not growth or not line or growth[0] >= 0:
         return float(values[-1]) if len(values) else 0.0
     place = (np.log(abs(pattern.tail - 1)) - growth[1]) / growth[0]

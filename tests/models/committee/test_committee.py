@@ -84,12 +84,12 @@ def test_the_one_year_figure_is_that_of_merz_and_wuthrich():
 def test_a_first_origin_of_two_months_does_not_set_the_one_year_share():
     portfolio = generated_ledger()[0]
 
-    def from_month(month):
-        claims = portfolio.claims.filter(pl.col("accident_date") >= date(2012, month, 1))
+    def from_month(year, month):
+        claims = portfolio.claims.filter(pl.col("accident_date") >= date(year, month, 1))
         rows = portfolio.transactions.join(claims, on="claim_id", how="semi")
         return emergence(Recipe(), ledger_of(claims, rows).as_of(date(2020, 2, 29)))
 
-    whole, without = from_month(1), from_month(3)
+    whole, without = from_month(2012, 11), from_month(2013, 1)
     assert whole.is_known
     assert (whole.mack, whole.share) == pytest.approx((without.mack, without.share))
 

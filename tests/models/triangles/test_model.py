@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -122,8 +123,12 @@ def test_report_origins_forecast_reported_claims_only(steady, snapshot):
 
 @pytest.mark.parametrize(
     ("old_payments", "expected"),
-    [([100, 100, 20], [0, 0, 20, 60]), ([1, 1, 1], [0, 0, 0, 50]), ([10, 100, 20], [0, 0, 0, 50])],
-    ids=["alike", "too small", "too fast"],
+    [
+        ([100, 100, 20], [0, 0, 20, 60]),
+        ([1, 1, 1], [0, 0, 1, 50.5]),
+        ([10, 100, 20], [0, 0, 20, 60]),
+    ],
+    ids=["alike", "small", "lacking its start"],
 )
 def test_incomplete_origins_teach_only_the_late_ages(ledger_of, old_payments, expected):
     starts = [f"{year}-03-01" for year in (2017, 2018, 2019, 2020)]
@@ -188,6 +193,9 @@ def test_tiny_gappy_ledgers_with_recoveries_give_finite_reserves(ledger_of, clai
 
 
 def test_a_partial_first_origin_is_not_taken_for_growth(steady):
-    day = date(2015, 3, 31)
-    estimated = reserve(steady.as_of(day), "bornhuetter-ferguson")
-    assert estimated == pytest.approx(paid_later(steady, day), rel=0.08)
+    claims = steady.claims.filter(pl.col("accident_date") >= date(2011, 10, 1))
+    rows = steady.transactions.join(claims, on="claim", how="semi")
+    ledger = replace(steady, claims=claims, transactions=rows)
+    for day in (date(2016, 12, 31), date(2017, 3, 31)):
+        estimated = reserve(ledger.as_of(day), "bornhuetter-ferguson")
+        assert estimated == pytest.approx(paid_later(ledger, day), rel=0.08)

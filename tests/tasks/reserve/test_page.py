@@ -25,8 +25,8 @@ def test_each_segment_has_the_chain_ladder_that_it_would_have_alone():
     alone = runoff.reserve(claims, rows, **OPTIONS).summary
     assert segment["own_chain_ladder"] == pytest.approx(alone["chain_ladder"])
     assert segment["own_chain_ladder"] != pytest.approx(segment["chain_ladder"], rel=0.01)
-    assert "One triangle serves all" in str(whole["notes"])
-    assert "One triangle serves all" not in str(alone["notes"])
+    assert "each segment's own development" in str(whole["notes"])
+    assert "each segment's own development" not in str(alone["notes"])
 
 
 def test_periods_of_thirty_days_are_shared_among_whole_years():
