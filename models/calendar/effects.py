@@ -171,6 +171,9 @@ def learn_calendar(
     mean, (wander, noise) = weights @ np.array(means), weights @ np.array(variances)
     state, level, passing = np.split(mean, [size, size + periods])
     covariance = np.tensordot(weights, squares, 1) - np.outer(state, state)
+    if not seen.any():
+        # With nothing measured, today's level is the history's, and not an unknown one.
+        covariance[LEVEL] = covariance[:, LEVEL] = 0
     return CalendarEffect(
         period_years=period_years,
         half_life=beliefs.half_life,

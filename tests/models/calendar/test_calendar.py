@@ -106,3 +106,9 @@ def test_what_the_settings_say_of_prices_is_not_counted_twice():
     assert inflation.future_rates[0] == pytest.approx(0.1, abs=0.015)
     stated = replace(price_step(), inflation=Inflation(future_rates=(0.1,))).as_of(AS_OF)
     assert learn_prices(stated).restate(stated).inflation.future_rates == (0.1,)
+
+
+def test_with_nothing_measured_the_deviations_still_have_a_mean_of_one():
+    effect = learn_calendar(np.full(12, np.nan), np.zeros((12, 12)), 0.25, PRICES)
+    factors = effect.deviations(np.array([0.5, 1.5]), 2000, np.random.default_rng(0))
+    assert factors.mean(axis=1) == pytest.approx(1, abs=0.01)
