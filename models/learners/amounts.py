@@ -35,6 +35,10 @@ class _Rows:
 class Bernoulli(_Rows):
     """The predictor is the logit of the probability."""
 
+    def start(self) -> float:
+        """A first guess at the intercept."""
+        return float(special.logit(self.outcome.mean()))
+
     def loss(self, predictor: FloatArray) -> FloatArray:
         """Minus each row's log-likelihood."""
         return np.logaddexp(0, predictor) - self.outcome * predictor
@@ -137,7 +141,7 @@ def fit_power(amount: FloatArray, lower: FloatArray) -> float:
 
 
 def fit_rows(
-    rows: Gamma | TruncatedGaussian,
+    rows: Rows,
     terms: Sequence[Term],
     binnings: Mapping[str, Binning],
     levels: Mapping[str, IntArray],
@@ -145,8 +149,9 @@ def fit_rows(
     shrinkage: bool = True,
 ) -> tuple[Effects, FloatArray]:
     """A GLM of these rows, with the penalties of `fit_glm`, and each row's predictor."""
+    ones = np.ones(len(rows.outcome))
     design, cells = collapsed_design(
-        terms, binnings, levels, rows.outcome, 1 / rows.dispersion, shrinkage=shrinkage
+        terms, binnings, levels, rows.outcome, ones, shrinkage=shrinkage
     )
 
     def likelihood(predictor: FloatArray, _parameters: float) -> Slope:

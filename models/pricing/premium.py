@@ -62,7 +62,8 @@ def pricing_recipe(recipe: Recipe, common_priority: float | None = None) -> Reci
     """The settings' recipe as pricing needs it.
 
     The latest period is the least reported, and its level is the one that is priced, so it is
-    drawn to the earlier ones unless the settings say otherwise.
+    drawn to the earlier ones unless the settings say otherwise. Prices are those of `[inflation]`
+    alone: a layer multiplies the error of a learned trend until it outweighs every other.
     """
     counts, odm = recipe.policy_em, recipe.odm
     if counts.free_periods is None:
@@ -70,7 +71,7 @@ def pricing_recipe(recipe: Recipe, common_priority: float | None = None) -> Reci
     if common_priority:
         odm = odm.model_copy(update={"priority": common_priority, "indexed_priority": True})
     changes = {"name": "odm", "counts": "policy-em", "policy_em": counts, "odm": odm}
-    return recipe.model_copy(update=changes)
+    return recipe.model_copy(update=changes | {"calendar_effects": False})
 
 
 def price(

@@ -24,6 +24,7 @@ from runoff.models.development.odm.evolution import Hindcast, hindcast_exhibit, 
 from runoff.models.development.odm.layers import OdmLayerFit
 from runoff.models.development.odm.options import OdmRecipe
 from runoff.models.development.odm.recipes import Layer
+from runoff.models.development.odm.speed import ClosingSpeed, speed_factors
 from runoff.models.development.odm.training import Training
 from runoff.models.development.run_off import periods_to_run
 from runoff.models.exhibit import Exhibit
@@ -32,8 +33,9 @@ from runoff.models.forecast import Future, Simulation
 from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
 
-LANES, MOST_CLAIMS, PATHS = 40_000, 10_000, 200
-LEAST_FACTOR, MOST_FACTOR, TRIAL_FACTORS = 0.2, 2.0, (0.4, 1.0)
+LANES, MOST_CLAIMS, PATHS = 12_000, 10_000, 200
+SIZE_CLASSES = (0.85, 0.98)
+LEAST_FACTOR, MOST_FACTOR, TRIAL_FACTORS = 0.2, 2.0, (0.5, 1.0, 1.3)
 # The factor is drawn towards 1 as if its logarithm had this standard deviation beforehand.
 PRIOR_SPREAD = 0.7
 STRONG_FACTOR, MOST_GAP = 1.5, 3.0
@@ -67,11 +69,15 @@ class Feedback(Component):
 
 @dataclass(frozen=True)
 class _Replay:
-    """Runs the model from any row of the past or of today's state, in today's prices."""
+    """Runs the model from any row of the past or of today's state, in today's prices.
+
+    Claims close at the speed that each period had. The tables' periods begin with `first_period`.
+    """
 
     tables: kernel.Program
     features: Sequence[str]
     training: Training
+    first_period: int
 
     def runner(self, rows: pl.DataFrame, factor: float, periods: int | None) -> program.Runner:
         claim, zeros = rows["claim"].to_numpy(), np.zeros(rows.height)
@@ -79,9 +85,9 @@ class _Replay:
         values[:, : len(kernel.OPENING)] = rows.select(kernel.OPENING).to_numpy()
         for column in range(kernel.FIRST_STATIC, len(self.features)):
             values[:, column] = self.training.static[self.features[column]][claim]
-        first = zeros.astype(np.int64)
+        period, first = rows["calendar_period"].to_numpy().astype(np.int64), zeros.astype(np.int64)
         population = kernel.Population(
-            first_period=first,
+            first_period=period - period.min(),
             values=values,
             priority=self.training.priority[claim],
             feedback=zeros + factor,
@@ -91,31 +97,40 @@ class _Replay:
             segment=first,
             year=first,
         )
-        ones = self.tables.share[:periods]
-        tables = self.tables._replace(share=ones, growth=ones)
+        speed = self.tables.speed[:, period.min() - self.first_period :][:, :periods].copy()
+        tables = self.tables._replace(share=np.ones(speed.shape[1]), speed=speed)
         return program.Runner(tables, population, rows.height)
 
-    def value(self, rows: pl.DataFrame, factor: float, lanes: int) -> FloatArray:
+    def value(self, rows: pl.DataFrame, factor: float) -> FloatArray:
         """The mean of all future payments from each row."""
-        runner = self.runner(rows, factor, None)
-        return runner.run(lanes, PATHS, generator(0, "value"))[0].mean(axis=1)
+        size = (rows["reserve"] + rows["previous_paid"].abs()).to_numpy()
+        order, values = np.argsort(size, kind="stable"), np.zeros(rows.height)
+        # The few largest claims make most of the noise, so they get as many lanes as the rest.
+        for part in np.split(order, (np.array(SIZE_CLASSES) * rows.height).astype(int)):
+            if len(part):
+                runner, lanes = self.runner(rows[part], factor, None), math.ceil(LANES / len(part))
+                values[part] = runner.run(lanes, PATHS, generator(0, "value"))[0].mean(axis=1)
+        return values
 
 
 def fit_feedback(
     recipe: OdmRecipe,
     fits: Mapping[Layer, Callable[[], OdmLayerFit]],
     training: Training,
+    closing: ClosingSpeed | None,
     as_of: date,
 ) -> Feedback:
     """Check the fitted layers against the ledger's own past."""
     layers, grid = [(layer, fit()) for layer, fit in fits.items()], Grid.parse(str(recipe.grid))
-    periods = periods_to_run(grid, recipe.max_development, latest_report=1)
-    future = Future(grid.ends(as_of, np.arange(1, periods + 1)), np.ones(periods), np.ones(periods))
+    first = int(training.past["calendar_period"].to_numpy().min())
+    periods = np.arange(first, periods_to_run(grid, recipe.max_development, latest_report=1) + 1)
+    future = Future(grid.ends(as_of, periods), np.ones(len(periods)), np.ones(len(periods)))
     largest = training.past.select(pl.col("paid", "reserve_after").abs().max()).to_numpy().max()
     tables = program.compile_program(
         recipe, layers, future, engine.unit_for(largest), Simulation(PATHS)
     )
-    replay = _Replay(tables, list(program.features_of(layers)), training)
+    tables = tables._replace(speed=tables.speed * speed_factors(closing, grid, as_of, periods))
+    replay = _Replay(tables, list(program.features_of(layers)), training, first)
     feedback = Feedback()
     if recipe.balance and not training.is_thin:
         feedback = _balanced(replay)
@@ -126,34 +141,18 @@ def fit_feedback(
 
 
 def _balanced(replay: _Replay) -> Feedback:
-    past = _sample(replay.training.past, MOST_CLAIMS)
-    past = past.with_columns(paid_since=pl.col("paid").cum_sum(reverse=True).over("claim"))
-    today = replay.training.state.filter(
-        pl.col("claim").is_in(past["claim"].implode()),
-        pl.col("time_closed") <= replay.tables.reopening_window,
-    )
-    claims = len(replay.training.priority)
-
-    def value_today(factor: float) -> FloatArray:
-        # Claims that are closed add little, and may be most of the rows.
-        parts = today.with_columns(is_open=pl.col("time_closed") == 0).partition_by("is_open")
-        values = [replay.value(part, factor, math.ceil(LANES / part.height)) for part in parts]
-        by_claim = (
-            sums_by(p["claim"].to_numpy(), v, claims) for p, v in zip(parts, values, strict=True)
-        )
-        return sum(by_claim, np.zeros(claims))
-
-    reported = past.filter(pl.col("development") > 1, pl.col("time_closed") == 0)
-    low, high = map(value_today, TRIAL_FACTORS)
-    factor, gap = _solve(replay, reported, (low, high))
+    past = replay.training.past
+    is_open = (pl.col("development") > 1) & (pl.col("time_closed") == 0)
+    reported = _Starts.of(replay, past.filter(is_open))
+    factor, gap = reported.solve(replay, [reported.today(replay, each) for each in TRIAL_FACTORS])
     if gap > MOST_GAP:
         raise ModelError(
             f'"odm" runs away on this ledger: simulated from earlier dates, it gives {1 + gap:.0f} '
             "times what open claims went on to cost. Try a shorter grid or fewer covariates in "
             "[model.odm], or for a reserve, --model auto."
         )
-    now = _interpolate((low, high), factor)
-    new_factor, new_gap = _solve(replay, past.filter(pl.col("development") == 1), (now, now))
+    new = _Starts.of(replay, past.filter(pl.col("development") == 1))
+    new_factor, new_gap = new.solve(replay, [new.today(replay, factor)] * len(TRIAL_FACTORS))
     notes = []
     if not 1 / STRONG_FACTOR < factor < STRONG_FACTOR:
         notes.append(
@@ -170,30 +169,55 @@ def _sample(rows: pl.DataFrame, most: int) -> pl.DataFrame:
     return rows.filter(number % max(math.ceil(rows["claim"].n_unique() / most), 1) == 0)
 
 
-def _interpolate(values: Sequence[FloatArray], factor: float) -> FloatArray:
-    """Values at any factor, on the straight line through those at the trial factors."""
-    low, high = TRIAL_FACTORS
-    return values[0] + (values[1] - values[0]) * (factor - low) / (high - low)
+@dataclass(frozen=True)
+class _Starts:
+    """Rows of the past to simulate from, and what each has paid since."""
 
+    rows: pl.DataFrame
+    paid_since: FloatArray
 
-def _solve(replay: _Replay, rows: pl.DataFrame, today: Sequence[FloatArray]) -> tuple[float, float]:
-    """The factor at which these rows' values match what followed, and the gap without it."""
-    if rows.is_empty():
-        return 1.0, 0.0
-    claim: IntArray = rows["claim"].to_numpy()
-    lanes, paid_since = math.ceil(LANES / rows.height), rows["paid_since"].to_numpy()
-    gaps = [
-        sums_by(claim, replay.value(rows, factor, lanes) - paid_since - now[claim])
-        for factor, now in zip(TRIAL_FACTORS, today, strict=True)
-    ]
-    totals, actual = [gap.sum() for gap in gaps], float((paid_since + today[1][claim]).sum())
-    variance = float(min((gap**2).sum() for gap in gaps))
-    if actual <= 0 or variance == 0:
-        return 1.0, 0.0
-    factors = np.geomspace(LEAST_FACTOR, MOST_FACTOR, 400)
-    misfit = np.array([_interpolate(totals, factor) for factor in factors]) ** 2 / variance
-    best = factors[np.argmin(misfit + (np.log(factors) / PRIOR_SPREAD) ** 2)]
-    return float(best), float(totals[1] / actual)
+    @classmethod
+    def of(cls, replay: _Replay, rows: pl.DataFrame) -> "_Starts":
+        rows = _sample(rows, MOST_CLAIMS)
+        history = replay.training.past.join(rows, on="claim", how="semi", maintain_order="left")
+        since = history.select(
+            "claim", "development", since=pl.col("paid").cum_sum(reverse=True).over("claim")
+        )
+        rows = rows.join(since, on=("claim", "development"), maintain_order="left")
+        return cls(rows, rows["since"].to_numpy())
+
+    def today(self, replay: _Replay, factor: float) -> FloatArray:
+        """What each row's claim is worth today."""
+        state = replay.training.state.filter(
+            pl.col("claim").is_in(self.rows["claim"].implode()),
+            pl.col("time_closed") <= replay.tables.reopening_window,
+        )
+        values = np.zeros(len(replay.training.priority))
+        # Claims that are closed add little, and may be most of the rows.
+        for part in state.with_columns(is_open=pl.col("time_closed") == 0).partition_by("is_open"):
+            values[part["claim"].to_numpy()] = replay.value(part, factor)
+        return values[self.rows["claim"].to_numpy()]
+
+    def solve(self, replay: _Replay, today: Sequence[FloatArray]) -> tuple[float, float]:
+        """The factor at which the rows' values match what followed, and the gap without it."""
+        claim: IntArray = self.rows["claim"].to_numpy()
+        then = [replay.value(self.rows, factor) for factor in TRIAL_FACTORS]
+        actual = [self.paid_since + now for now in today]
+        variance = min(
+            (sums_by(claim, a - b) ** 2).sum() for a, b in zip(then, actual, strict=True)
+        )
+        totals = np.sum([then, actual], axis=2)
+        if totals.min() <= 0 or variance == 0:
+            return 1.0, 0.0
+        # A factor compounds from period to period, so the totals are curves in it.
+        factors = np.geomspace(LEAST_FACTOR, MOST_FACTOR, 400)
+        simulated, followed = (
+            np.exp(np.polyval(np.polyfit(TRIAL_FACTORS, np.log(each), 2), factors))
+            for each in totals
+        )
+        misfit = (simulated - followed) ** 2 / variance + (np.log(factors) / PRIOR_SPREAD) ** 2
+        unchecked = totals[:, TRIAL_FACTORS.index(1.0)]
+        return float(factors[np.argmin(misfit)]), float(unchecked[0] / unchecked[1] - 1)
 
 
 def _hindcasts(replay: _Replay, factor: float, grid: Grid, as_of: date) -> tuple[Hindcast, ...]:

@@ -55,9 +55,12 @@ STEP = np.dtype(
         ("first_dispersion_term", "i4"),
         ("end_term", "i4"),
         ("booster", "i4"),  # -1 for none
+        ("tail", "i4"),  # The coefficient that says how far the predictor moves in the tail.
+        ("is_closing", "i4"),
         ("power", "f8"),
         ("base", "f8"),  # An amount is a multiple of this plus the opening reserve,
         ("reach", "f8"),  # which counts up to this.
+        ("previous_reach", "f8"),  # The previous payment is added too, up to this.
         ("most", "f8"),  # Its centre is at most this much money.
         ("least", "f8"),  # The smallest movement.
     ],
@@ -82,8 +85,10 @@ class Program(NamedTuple):
     min_movement: float
     max_development: int
     reopening_window: int
-    share: FloatArray  # by future period: the part of it that counts,
-    growth: FloatArray  # and its price level
+    oldest: int  # the age at which the tail begins
+    share: FloatArray  # the part of each future period that counts
+    growth: FloatArray  # paths by periods: the level of prices,
+    speed: FloatArray  # and the factor on the hazard of settlement
     deductible: float
     limit: float
     unit: float
@@ -214,6 +219,7 @@ def _amount(
 ) -> Any:
     """Draw from a gamma, the truncated Gaussian of equation 4.3, or a Gaussian of the logit."""
     scale = step.base + min(values[RESERVE], step.reach)
+    scale += min(max(values[PREVIOUS], 0.0), step.previous_reach)
     if step.family == GAMMA:
         return min(scale * exp(mean), step.most) * gamma(1 / dispersion, normal, key)
     power, spread = step.power, np.sqrt(dispersion)
@@ -238,6 +244,7 @@ def _run_period(
     key: Any,
     priority: Any,
     feedback: Any,
+    speed: Any,
     values: FloatArray,
     levels: IntArray,
 ) -> Any:
@@ -249,16 +256,21 @@ def _run_period(
     phase = 2 if values[TIME_CLOSED] else 0 if values[DEVELOPMENT] == 1 else 1
     coefficients, terms = program.coefficients[version], program.terms
     _bin(program.edges, np.uint64(0), values, levels)
+    age = values[DEVELOPMENT]
+    into_tail = log(age / program.oldest) if 0 < program.oldest < age else 0.0
     for number in range(program.phases[phase], program.phases[phase + 1]):
         step = program.steps[number]
         if flags & step.mask != step.wanted:
             continue
         mean = _sum(terms, step.first_term, step.first_dispersion_term, coefficients, levels)
+        mean += into_tail * coefficients[step.tail]
         if step.booster >= 0:
             mean += margin(program.forest, step.booster, values)
         if step.family < GAMMA:
             happens = step.family == CERTAIN
-            if step.family == BERNOULLI:
+            if step.family == BERNOULLI and step.is_closing and speed != 1:
+                happens = log(1 - uniform(key, number)) > -speed * log(1 + exp(mean))
+            elif step.family == BERNOULLI:
                 happens = uniform(key, number) * (1 + exp(-mean)) < 1
             flags |= step.if_yes if happens else step.if_no
             values[SETTLEMENT] = levels[SETTLEMENT] = flags & SETTLES != 0
@@ -319,12 +331,14 @@ def develop(
                 and values[DEVELOPMENT] <= program.max_development
                 and values[TIME_CLOSED] <= program.reopening_window
             ):
-                key = bits(batch.key[lane], period)
-                flags = _run_period(program, version, key, priority, feedback, values, levels)
+                key, speed = bits(batch.key[lane], period), program.speed[path, period]
+                flags = _run_period(
+                    program, version, key, priority, feedback, speed, values, levels
+                )
                 feedback = population.feedback[row]
                 end_period(values, flags)
                 if flags & ACTIVE:
-                    share, to_units = program.share[period], program.growth[period] / unit
+                    share, to_units = program.share[period], program.growth[path, period] / unit
                     paid = min(np.rint(values[NET_PAID] * to_units * share), most - total)
                     holds = held + share * (values[RESERVE] * to_units - held)
                     holds = min(np.rint(holds), most - total - paid)

@@ -12,6 +12,8 @@ from runoff.models.component import Component
 from runoff.models.development.odm import kernel
 from runoff.models.development.odm.options import Family, OdmRecipe
 from runoff.models.development.odm.recipes import Layer
+from runoff.models.development.odm.speed import Closings
+from runoff.models.development.odm.tail import Tail, learn_tail
 from runoff.models.development.odm.training import FEWEST_ROWS, Training
 from runoff.models.learners.amounts import (
     Bernoulli,
@@ -31,7 +33,7 @@ from runoff.models.learners.scoring import Term
 # The state that an amount's dispersion may depend on, as far as its mean does.
 DISPERSION_STATE = {
     *("settlement", "reserve", "paid_share", "reserve_used", "major_increase"),
-    *("development", "reporting_delay"),
+    *("development", "reporting_delay", "previous_paid"),
 }
 # A state in which amounts hardly vary must not decide the effects that it shares with the others.
 LEAST_RELATIVE_DISPERSION = 0.1
@@ -44,9 +46,9 @@ FOLDS = 5
 class OdmLayerFit(Component):
     """A fitted layer. An event without `effects` always has the outcome `constant`.
 
-    An amount is a multiple of `base` plus the opening reserve, which counts up to `reach`. The
-    predictor is the `effects`, plus the `booster` if there is one, plus `shift`. It never stands
-    for more money than `most`, the largest that it did on file.
+    An amount is a multiple of `base`, plus the opening reserve up to `reach`, plus the previous
+    payment up to `previous_reach`. The predictor is the `effects`, plus the `booster` if there is
+    one, plus `shift`. It never stands for more money than `most`, the largest on file.
     `features` names the booster's columns, and `longest_closed` the most periods after
     which a closed claim was seen to move.
     """
@@ -63,9 +65,11 @@ class OdmLayerFit(Component):
     power: float | None = None
     base: float = 1.0
     reach: float = 0.0
+    previous_reach: float = 0.0
     most: float | None = None
     shift: float = 0.0
     longest_closed: int = 0
+    tail: Tail | None = None
 
     def parameters(self) -> dict[str, str]:
         """The family, the learner and the covariates."""
@@ -113,13 +117,12 @@ def fit_layer(recipe: OdmRecipe, layer: Layer, training: Training) -> OdmLayerFi
     elif outcome.min() == outcome.max():
         return fit.model_copy(update={"constant": bool(outcome[0])})
     else:
-        ones = np.ones(len(outcome))
-        arguments = (data.terms, data.binnings, data.levels, outcome, ones)
-        glm = fit_glm("logit", *arguments, shrinkage=recipe.shrinkage).glm
-        fit = fit.model_copy(update={"effects": glm})
-        if recipe.odm.learner == "xgboost" and data.terms:
-            fit = _boosted(recipe, fit, Bernoulli(outcome), training, data)[0]
-    if fit.effects and not fit.effects.converged:
+        fit = _fit_event(recipe, layer, fit, training, data, outcome)
+    assert fit.effects is not None
+    age, level = training.past["development"].to_numpy(), training.levels["development"]
+    tail = learn_tail(layer.outcome, fit.effects, age[data.rows], level[data.rows], int(age.max()))
+    fit = fit.model_copy(update={"tail": tail})
+    if not fit.effects.converged:
         note = f'The fit of the layer "{layer.name}" did not converge. Use fewer covariates.'
         return fit.model_copy(update={"notes": (note,)})
     return fit
@@ -136,6 +139,27 @@ def _layer_data(layer: Layer, training: Training) -> _LayerData:
         usable -= {*kernel.OPENING, "reserve_left", "reserve_used"}
     terms = [term for term in wanted if usable.issuperset(term)]
     return _LayerData(rows, terms, training.binnings, levels)
+
+
+def _fit_event(
+    recipe: OdmRecipe,
+    layer: Layer,
+    fit: OdmLayerFit,
+    training: Training,
+    data: _LayerData,
+    outcome: FloatArray,
+) -> OdmLayerFit:
+    design = data.terms, data.binnings, data.levels
+    if layer.is_closing and recipe.calendar_effects:
+        rows: Bernoulli = Closings(outcome, training.speed[data.rows])
+        effects = fit_rows(rows, *design, shrinkage=recipe.shrinkage)[0]
+    else:
+        rows, ones = Bernoulli(outcome), np.ones(len(outcome))
+        effects = fit_glm("logit", *design, outcome, ones, shrinkage=recipe.shrinkage).glm
+    fit = fit.model_copy(update={"effects": effects})
+    if recipe.odm.learner == "xgboost" and data.terms:
+        return _boosted(recipe, fit, rows, training, data)[0]
+    return fit
 
 
 def _fit_amount(
@@ -163,8 +187,8 @@ def _fit_amount(
         root = effects.covariance_root * recipe.parameter_uncertainty
         variance = predictor_variance(effects.columns(data.levels, len(outcome)), root @ root.T)
         shift = _balance(_mean_of(rows, fit.power, variance), predictor, scale, outcome, layer)
-    most = None
-    if fit.reach:
+    most = None if layer.family == "logit-gaussian" else float(outcome.max())
+    if fit.reach or fit.previous_reach:
         centre, power = predictor + shift, fit.power
         ratio = np.maximum(1 + power * centre, 0) ** (1 / power) if power else np.exp(centre)
         most = float((scale * ratio).max())
@@ -191,8 +215,14 @@ def _relative_outcome(
     if is_relative and not training.is_thin and (reserve > 0).sum() >= FEWEST_ROWS:
         base = float(np.quantile(reserve[reserve > 0], SMALL_RESERVE))
         reach = float(np.quantile(reserve, LARGE_RESERVE))
-    scale = base + np.minimum(reserve, reach)
-    fit, ratio = fit.model_copy(update={"base": base, "reach": reach}), outcome / scale
+    # Without case reserves, the best guide to a large claim's next payment is its last. By levels
+    # alone, a claim that has once reached the highest would be paid that level's mean for ever.
+    previous, previous_reach = training.past["previous_paid"].to_numpy()[data.rows].clip(0), 0.0
+    if is_relative and not training.is_thin and not reach and layer.outcome == "increase_paid":
+        base, previous_reach = float(outcome.mean()), float(previous.max())
+    scale = base + np.minimum(reserve, reach) + np.minimum(previous, previous_reach)
+    update = {"base": base, "reach": reach, "previous_reach": previous_reach}
+    fit, ratio = fit.model_copy(update=update), outcome / scale
     if layer.family == "gamma":
         return fit, Gamma(ratio, ones), scale
     bound = np.minimum(least / scale, ratio)

@@ -15,6 +15,7 @@ from runoff.data_contracts.errors import require_covariates
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.calendar.effects import mirrored_normals
 from runoff.models.component import Component
 from runoff.models.development.odm import kernel
 from runoff.models.development.odm.layers import OdmLayerFit
@@ -64,7 +65,7 @@ def features_of(layers: Layers) -> dict[str, Binning | None]:
 def compile_program(
     recipe: OdmRecipe, layers: Layers, future: Future, unit: float, simulation: Simulation
 ) -> kernel.Program:
-    """The tables for these layers."""
+    """The tables for these layers, at the expected prices and today's speed of closing."""
     features = features_of(layers)
     number = {name: index for index, name in enumerate(features)}
     paths_a_draw = math.ceil(simulation.paths / (MOST_DRAWS if recipe.parameter_uncertainty else 1))
@@ -77,10 +78,15 @@ def compile_program(
         tables.append(np.broadcast_to(coefficients, (draws, len(effects.coefficients))))
 
     for layer, fit in layers:
-        first, family = len(terms), kernel.CERTAIN if fit.constant else kernel.NEVER
+        first, family, tail = len(terms), kernel.CERTAIN if fit.constant else kernel.NEVER, 0
         if fit.effects:
             family = _FAMILY[fit.family]
             add(fit.effects, _coefficients(recipe, layer, fit, fit.effects, draws, simulation.seed))
+        if fit.tail:
+            rng = generator(simulation.seed, f"odm/{layer.name}/tail")
+            errors = mirrored_normals(rng, 1, draws)[0] * recipe.parameter_uncertainty
+            tail = sum(table.shape[1] for table in tables)
+            tables.append(fit.tail.moves(errors)[:, None])
         middle = len(terms)
         if fit.dispersion:
             add(fit.dispersion, fit.dispersion.coefficients)
@@ -88,9 +94,10 @@ def compile_program(
             boosters.append(fit.booster)
         rule = (layer.needs | layer.unless, layer.needs, *FLAGS.get(layer.outcome, (0, 0)))
         model = (first, middle, len(terms), len(boosters) - 1 if fit.booster else -1)
-        limits = (fit.reach, fit.most or 1e100, recipe.odm.min_movement or 0.0)
+        in_time = tail, layer.is_closing
+        limits = (fit.reach, fit.previous_reach, fit.most or 1e100, recipe.odm.min_movement or 0.0)
         amount = (fit.power or 1.0, fit.base, *limits)
-        steps.append((*rule, family, layer.action, layer.feeds_back, *model, *amount))
+        steps.append((*rule, family, layer.action, layer.feeds_back, *model, *in_time, *amount))
     treaty = simulation.treaty
     return kernel.Program(
         steps=np.array(steps, dtype=kernel.STEP),
@@ -104,8 +111,10 @@ def compile_program(
         min_movement=recipe.odm.min_movement or 0.0,
         max_development=recipe.max_development or 2**62,
         reopening_window=max(fit.longest_closed for _, fit in layers),
+        oldest=max(fit.tail.oldest if fit.tail else 0 for _, fit in layers),
         share=np.ascontiguousarray(future.share),
-        growth=future.weight / future.share,
+        growth=np.tile(future.weight / future.share, (simulation.paths, 1)),
+        speed=np.ones((simulation.paths, len(future.share))),
         deductible=min(treaty.deductible / unit, 2.0**62) if treaty else 0.0,
         limit=min(treaty.top / unit, 2.0**62) if treaty else 0.0,
         unit=unit,

@@ -60,6 +60,11 @@ class Layer:
         return self.phase == "update" and self.action in raising
 
     @property
+    def is_closing(self) -> bool:
+        """Whether it is a settlement that follows the calendar's speed of closing."""
+        return self.outcome == "settlement" and self.phase != "closed"
+
+    @property
     def name(self) -> str:
         """Its name among the model's components."""
         above = ".above_priority" if self.needs & kernel.ABOVE and self.outcome == "payment" else ""

@@ -13,6 +13,7 @@ from runoff.models.development.odm import kernel
 from runoff.models.development.odm.movements import build_movements, priorities, with_outcomes
 from runoff.models.development.odm.options import OdmRecipe
 from runoff.models.development.odm.recipes import Layer, Phase
+from runoff.models.development.odm.speed import ClosingSpeed, speed_factors
 from runoff.models.development.run_off import require_closings, require_payments
 from runoff.models.features.panel import static_features
 from runoff.models.learners.binning import (
@@ -39,7 +40,8 @@ RATIOS = {
 class Training:
     """The past, with an entry per row in each array. `flags` say what happened, as in the kernel.
 
-    `state` is today's, and `static` (levels) and `priority` are by claim.
+    `state` is today's, and `static` (levels) and `priority` are by claim. `speed` is the factor
+    that each row's calendar period put on the hazard of settlement.
     The features are those of the kernel, in its order. If `is_thin`, first periods stand in for
     later ones, so nothing can be learned of what follows from a claim's state.
     """
@@ -50,6 +52,7 @@ class Training:
     priority: FloatArray
     phases: Mapping[Phase, BoolArray]
     flags: IntArray
+    speed: FloatArray
     binnings: Mapping[str, Binning]
     levels: Mapping[str, IntArray]
     is_thin: bool
@@ -61,7 +64,9 @@ class Training:
         return np.flatnonzero(self.phases[layer.phase] & applies)
 
 
-def build_training(recipe: OdmRecipe, snapshot: Snapshot, grid: Grid) -> Training:
+def build_training(
+    recipe: OdmRecipe, snapshot: Snapshot, grid: Grid, closing: ClosingSpeed | None = None
+) -> Training:
     """The arrays for a recipe that `plan` has completed."""
     least, claims = recipe.odm.min_movement or 0.0, snapshot.claims
     movements = build_movements(snapshot, grid, least)
@@ -109,8 +114,9 @@ def build_training(recipe: OdmRecipe, snapshot: Snapshot, grid: Grid) -> Trainin
         static[name] = binnings[name].levels(values)
         levels[name] = static[name][claim]
     flags = _flags(past, least, recipe.odm.recipe == "reinsurance", phases["initial"])
+    speed = speed_factors(closing, grid, snapshot.as_of, past["calendar_period"].to_numpy())
     return Training(
-        past, state, static, priority, phases, flags, binnings, levels, is_thin, tuple(notes)
+        past, state, static, priority, phases, flags, speed, binnings, levels, is_thin, tuple(notes)
     )
 
 

@@ -156,7 +156,7 @@ def test_a_few_claims_give_a_simpler_model_that_keeps_to_their_limits():
         ({"update": {"payment": {"covariates": ["reserv"]}}}, 'Did you mean "reserve"'),
         (
             {"update": {"settlement": {"covariates": ["payment"]}}},
-            'no covariate "payment" is known',
+            'there is no covariate "payment"',
         ),
         ({"update": {"payment": {"family": "gamma"}}}, "only an amount takes a family"),
         ({"initial": {"pct_paid": {}}}, 'no layer "pct_paid" in this recipe'),
@@ -218,8 +218,8 @@ def test_token_reserves_on_paid_up_claims_do_not_make_it_run_away():
 def test_layers_that_run_away_in_the_replay_are_refused(monkeypatch):
     value = feedback._Replay.value
 
-    def inflated(self, rows, factor, lanes):
-        return value(self, rows, factor, lanes) * (10 if "paid_since" in rows.columns else 1)
+    def inflated(self, rows, factor):
+        return value(self, rows, factor) * np.where(rows["calendar_period"] <= 0, 10, 1)
 
     monkeypatch.setattr(feedback._Replay, "value", inflated)
     with pytest.raises(ModelError, match=r"runs away on this ledger.*--model auto"):
