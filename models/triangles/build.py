@@ -197,7 +197,7 @@ def year_shares(movements: Movements, groups: Groups) -> FloatArray:
     An origin of the fiscal calendar lies in one year. So does one with no amount: that of its end.
     """
     origins = movements.origins
-    totals = group_totals(movements.snapshot, origins, groups, np.abs(movements.by_claim))
+    totals = np.abs(group_totals(movements.snapshot, origins, groups, movements.by_claim))
     row, segment = np.nonzero(totals.sum(axis=2) == 0)
     year = fiscal_year(origins.cuts, groups.fiscal_year_start) - groups.accident_years[0]
     totals[row, segment, np.maximum(year, 0)[row]] = 1

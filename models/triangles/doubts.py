@@ -76,6 +76,8 @@ def _links_from_zero(result: Estimate, sign: int) -> Iterator[Doubt]:
     links = pattern.links[:, :steps]
     is_zero = links & (cells[:, :-1] == 0) & (cells[:, 1:] != 0)
     is_zero &= (pattern.factors == pattern.averages)[:steps] & (pattern.power == 1)
+    # A part period's first amounts are often nil, and count only by their credibility.
+    is_zero[:, :1] &= triangle.part is None
     share = ratio(cells[:, 1:].sum(axis=0, where=is_zero), cells[:, 1:].sum(axis=0, where=links))
     reserves = sign * result.projection.means.sum(axis=1)
     # Where every link starts from zero, the factor is 1, and what is at stake is the whole total.

@@ -35,15 +35,16 @@ from runoff.models.triangles.triangle import Triangle
 # The segments' own development is noted where its sum is this far from the whole triangle's.
 NOTED_DIFFERENCE = 0.1
 COUNTED_BACK = (
-    "This model was stored by an earlier release, whose origins are periods counted back from the "
-    "valuation date. Its split by accident year is unreliable between year ends. Fit it again."
+    "This model was stored by an earlier release, which shares the reserve by amounts to date. "
+    "That overstates quick segments, and between year ends the older accident years. Fit it again."
 )
 
 
 class TriangleFit(Component):
     """The method that was settled on, and its factors. The rest is redone from the snapshot.
 
-    Without `fiscal_origins`, its origins were periods counted back from the valuation date.
+    Without `fiscal_origins`, its origins were periods counted back from the valuation date, and
+    segments had no development of their own.
     """
 
     kind = "triangle"
@@ -97,7 +98,7 @@ def forecast(
     """Draw the triangle's future, and split it among periods, segments and accident years."""
     fit, options, grid = cast(TriangleFit, components["triangle"]), recipe.triangle, _grid(recipe)
     origins, notes = Origins.of(snapshot, grid, options.origin), []
-    if not fit.fiscal_origins and origins.end != snapshot.as_of:
+    if not fit.fiscal_origins:
         origins, notes = Origins.counted_back(snapshot, grid, options.origin), [COUNTED_BACK]
     movements = _movements(recipe, snapshot, origins, options.value)
     triangle = _triangle(recipe, movements)
@@ -116,7 +117,7 @@ def forecast(
             return by_period(triangle, result.pattern, cells)
         return cells.sum(axis=-1, keepdims=True) * timing
 
-    own = own_futures(movements, groups, result.pattern)
+    own = own_futures(movements, groups, result.pattern) if fit.fiscal_origins else None
     split = Split.of(None if own is None else flows(own), movements, groups)
     future = Future.of(snapshot, grid, flows(result.projection.means).shape[1], simulation.until)
     by_segment, by_year = simulate(
@@ -132,7 +133,7 @@ def forecast(
         paid_out = timing[:, : len(future.weight)] * future.weight
         by_segment += case_reserves.sum(axis=2).T @ paid_out
         by_year += np.tensordot(paid_out.sum(axis=1), case_reserves, 1)
-    if len(groups.segments) > 1:
+    if len(groups.segments) > 1 and fit.fiscal_origins:
         notes.append(_segment_note(own, triangle, result.pattern))
     if simulation.progress:
         simulation.progress(1.0)
