@@ -9,15 +9,12 @@ import numpy as np
 import polars as pl
 
 from runoff.data_contracts.errors import InputError, SettingsError
-from runoff.data_contracts.readers.amounts import MARKS
+from runoff.data_contracts.readers.amounts import MARKS, parse_numbers
+from runoff.data_contracts.readers.containers import sheet_names
 from runoff.data_contracts.readers.tables import Table, read_table, table_from_frame
 from runoff.data_contracts.readers.triangles.cells import Remarks
-from runoff.data_contracts.readers.triangles.file import (
-    FileTriangle,
-    TriangleFile,
-    naming,
-    read_triangles,
-)
+from runoff.data_contracts.readers.triangles.file import FileTriangle, TriangleFile, read_triangles
+from runoff.data_contracts.readers.triangles.groups import naming
 from runoff.data_contracts.readers.triangles.layout import Columns
 from runoff.data_contracts.readers.triangles.names import HEADERS, Role, words
 from runoff.data_contracts.readers.triangles.wide import age_labels
@@ -127,10 +124,33 @@ def _table(source: Any, reading: Reading, expected: Sequence[str]) -> Table:
         if source.is_dir() or source.suffix.lower() == ".toml":
             raise SettingsError(f"{source} is a ledger. Give its valuation date with --as-of.")
         file = Source(path=source, sheet=reading.sheet)
-        return read_table(file, expected, encoding=reading.encoding)
+        try:
+            return read_table(file, expected, encoding=reading.encoding)
+        except InputError as error:
+            if "has several sheets" not in str(error):
+                raise
+        return _sheet_of_numbers(source, expected)
     if type(source).__module__.startswith("pandas") and source.ndim == 2:
         source = _without_index(source)
     return table_from_frame("The frame", source)
+
+
+def _sheet_of_numbers(path: Path, expected: Sequence[str]) -> Table:
+    """The one sheet of a workbook that holds a table of numbers, beside sheets of remarks."""
+    found = {}
+    for sheet in sheet_names(path):
+        try:
+            table = read_table(Source(path=path, sheet=sheet), expected)
+        except InputError as error:
+            if "is empty" not in str(error):
+                raise
+            continue
+        if sum(parse_numbers(column).count() > 1 for column in table.cells) > 1:
+            found[sheet] = table
+    if len(found) != 1:
+        sheets = ", ".join(found or sheet_names(path))
+        raise InputError(f"{path.name} has several sheets ({sheets}). Choose one with --sheet.")
+    return next(iter(found.values()))
 
 
 def _without_index(frame: Any) -> Any:

@@ -1,5 +1,6 @@
 """A file's amounts as a list of cells, whatever its shape, and what was assumed in reading them."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -39,7 +40,14 @@ def labels_of(table: Table, column: str) -> pl.Series:
             f'{table.name}: the column "{column}" has {len(distinct):,} different periods, and '
             f"a triangle takes {MOST_LABELS:,}. If this is a ledger, give --as-of."
         )
-    return labels.replace({label: without_footnote(label) for label in distinct})
+    plain = {label: unicodedata.normalize("NFKC", without_footnote(label)) for label in distinct}
+    return labels.replace(plain)
+
+
+def names_in(table: Table, column: str) -> pl.Series:
+    """A column that names triangles, with each name's spaces and accents written one way."""
+    names = table.cells[column].cast(pl.String)
+    return names.str.normalize("NFC").str.replace_all(r"\s+", " ")
 
 
 def melt(table: Table, columns: Sequence[str]) -> pl.DataFrame:

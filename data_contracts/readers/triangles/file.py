@@ -1,7 +1,6 @@
 """The triangles of a file, wide (origins down, ages across) or long (a row for each cell)."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +13,7 @@ from runoff.data_contracts.readers.triangles import names
 from runoff.data_contracts.readers.triangles.cells import SHAPES, Remarks, refuse_cell, with_values
 from runoff.data_contracts.readers.triangles.diagonal import Past, find_past, running_totals
 from runoff.data_contracts.readers.triangles.furniture import with_ages_in_header
+from runoff.data_contracts.readers.triangles.groups import naming, split
 from runoff.data_contracts.readers.triangles.layout import Columns, Layout, lay_out
 from runoff.data_contracts.readers.triangles.movements import Shape, check_kind
 from runoff.data_contracts.readers.triangles.names import Role
@@ -75,7 +75,7 @@ def read_triangles(
     remarks = Remarks([note for note in table.notes if "fewer cells" not in note])
     layout = _with_values(table, lay_out(table, columns, remarks), columns, mark, remarks)
     reader = _Reader(table, layout, incremental)
-    groups = _groups(table, layout, remarks)
+    groups = split(table, layout, remarks)
     placed = []
     for by, cells in groups:
         with naming(by):
@@ -96,23 +96,6 @@ def read_triangles(
     return TriangleFile(tuple(triangles), layout.roles, remarks)
 
 
-def title_of(by: Mapping[str, str]) -> str:
-    """A triangle's name among several."""
-    return ", ".join(by.values())
-
-
-@contextmanager
-def naming(by: Mapping[str, str]) -> Iterator[None]:
-    """Say which of several triangles an error is about."""
-    try:
-        yield
-    except InputError as error:
-        if not by:
-            raise
-        which = ", ".join(f'{column} "{name}"' for column, name in by.items())
-        raise type(error)(f"For {which}: {error}") from None
-
-
 def _with_values(
     table: Table, layout: Layout, columns: Columns, mark: Mark | None, remarks: Remarks
 ) -> Layout:
@@ -127,33 +110,6 @@ def _with_values(
     roles = {role: name for role, name in layout.roles.items() if name not in set(bad["measure"])}
     cells = cells.filter(pl.col("measure").is_in(list(roles.values())))
     return replace(layout, cells=cells, roles=roles)
-
-
-def _groups(table: Table, layout: Layout, remarks: Remarks) -> list[tuple[dict[str, str], Cells]]:
-    """Each triangle's name and cells, in the file's order."""
-    frame = layout.cells.sort("row", maintain_order=True)
-    cells = Cells.of(frame)
-    if not layout.by:
-        return [({}, cells)]
-    keys = table.cells.select(pl.col(layout.by).cast(pl.String))[frame["row"]]
-    for name in layout.by:
-        unnamed = frame.filter(keys[name].is_null()).with_columns(column=pl.lit(name))
-        refuse_cell(table, unnamed, "the name of a triangle")
-    index = "_".join(layout.by) + "_row"
-    groups = []
-    for *key, rows in (
-        keys.with_row_index(index).group_by(layout.by, maintain_order=True).all().rows()
-    ):
-        by, own = dict(zip(layout.by, key, strict=True)), cells[np.array(rows)]
-        if any(names.words(name) in (("total",), ("grand", "total")) for name in key):
-            remarks.notes.append(f'"{title_of(by)}" was left out, so that it is not counted twice.')
-        elif np.isnan(own.value[own.measure == layout.roles["value"]]).all():
-            remarks.notes.append(f'"{title_of(by)}" has no values, and was left out.')
-        else:
-            groups.append((by, own))
-    if not groups:
-        raise InputError(f"{table.name} holds no values. {SHAPES}")
-    return groups
 
 
 @dataclass(frozen=True)

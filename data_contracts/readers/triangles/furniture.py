@@ -81,7 +81,8 @@ def without_furniture(cells: pl.DataFrame, corner: str, remarks: Remarks) -> pl.
         elif label in seen:  # The link ratios are often laid out like the triangle above them.
             is_furniture = is_below and _is_ratios(line, kept)
         else:
-            is_furniture = line.is_empty and bool(dated) and not periods.is_period(label)
+            is_derived = _is_derived(line, kept) and not _continues(line, kept)
+            is_furniture = bool(dated) and not _is_dated(label) and (line.is_empty or is_derived)
         is_below = is_furniture and bool(kept)
         (dropped if is_furniture else kept).append(line)
         if not is_furniture:

@@ -15,6 +15,7 @@ from runoff.data_contracts.readers.triangles.cells import (
     Remarks,
     labels_of,
     melt,
+    names_in,
     rough_values,
 )
 from runoff.data_contracts.readers.triangles.names import Role
@@ -171,16 +172,24 @@ def _long_cells(
     if not others:
         raise InputError(f"{table.name} has no column of values. {SHAPES}")
     origins, ages = labels_of(table, origin), labels_of(table, age)
+    # A row of units below the header, or a closing line, has no digit in it.
+    has_digit = pl.any_horizontal(pl.col(origin, age, *others).cast(pl.String).str.contains(r"\d"))
+    is_at_edge = pl.int_range(pl.len()).is_in([0, table.cells.height - 1])
+    is_text = table.cells.select(is_at_edge & ~has_digit.fill_null(False)).to_series()
+    remarks.notes += [
+        f"{table.name}: row {line} holds no number, and was left out."
+        for line in table.lines.filter(is_text)
+    ]
     totals = [each for each in {*origins.unique(), *ages.unique()} if each and names.is_total(each)]
     is_total = origins.is_in(totals).fill_null(False) | ages.is_in(totals).fill_null(False)
     if is_total.any():
         remarks.notes.append(f"{table.name}: {is_total.sum():,} rows of totals were left out.")
     for column, labels in ((origin, origins), (age, ages)):
-        table.refuse(labels.is_null() & ~is_total, column, "a period such as 2019 or 12")
+        table.refuse(labels.is_null() & ~is_total & ~is_text, column, "a period such as 2019 or 12")
     cells = melt(table, others)
     rows = cells["row"]
     cells = cells.with_columns(origin=origins.gather(rows), age=ages.gather(rows), measure="column")
-    return cells.filter(~is_total.gather(rows))
+    return cells.filter(~(is_total | is_text).gather(rows))
 
 
 def _roles(
@@ -231,8 +240,10 @@ def _with_keys(
 ) -> tuple[str, ...]:
     """The columns that tell triangles apart: those given, or the fewest that repeat no cell."""
     cells = cells.filter(pl.col("text").is_not_null() | pl.col("value").is_not_null())
-    keys = table.cells[[*by, *texts]][cells["row"]] if by or texts else pl.DataFrame()
-    codes = {name: keys[name].rank("dense").fill_null(0) for name in keys.columns}
+    codes = {
+        name: names_in(table, name).rank("dense").fill_null(0).gather(cells["row"])
+        for name in (*by, *texts)
+    }
 
     def distinct(columns: Sequence[str], *more: str) -> int:
         parts = [*(codes[name] for name in columns), *(cells[name] for name in more)]

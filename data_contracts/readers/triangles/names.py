@@ -74,7 +74,7 @@ _SPELLED = (
 )
 _NUMBERS = {word: str(at) for words in _SPELLED for at, word in enumerate(words.split())}
 _FIRST_AGE = re.compile(
-    r"[nty]|initial( estimate)?|(in |at )?(the )?(same year|year[- ]end|year of \w+)"
+    r"[nty]|initial( estimate)?|(in |at )?(the )?(same year|current year|year[- ]end|year of \w+)"
     r"|(.* )?end of (the )?([a-z]+ )?(year|period|quarter)"
 )
 
@@ -163,7 +163,8 @@ def is_worked_out(name: str) -> bool:
 def age_of(label: str) -> Age | None:
     """The age in a label such as "12", "2y", "N+1", "13-24" or "Two years later"."""
     text = without_footnote(label).lower().replace("\u2013", "-").replace("_", " ")
-    if is_unnamed(label):
+    text = text.removeprefix("- ")
+    if is_unnamed(label) or re.search(r"(?<![\d.,])000", text):  # The latter is a unit of money.
         return None
     if _FIRST_AGE.fullmatch(text):
         return Age(0)

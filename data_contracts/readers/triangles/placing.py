@@ -65,7 +65,11 @@ def place(table: Table, cells: Cells, main: str, remarks: Remarks) -> Placed:
     kept = np.isfinite(age) & np.isfinite(cells.value)
     if not (kept & is_main).any():
         raise InputError(f"{table.name} holds no values. {SHAPES}")
-    counted = kept & is_main & ~cells.is_dash & (is_dated | (cells.value != 0))
+    counted = kept & is_main & ~cells.is_dash
+    if not is_dated:  # Zeros may pad the future.
+        last, has_amount = np.full(len(rows), -np.inf), counted & (cells.value != 0)
+        np.maximum.at(last, row[has_amount], age[has_amount])
+        counted &= age <= last[row]
     stub, is_early = shortfall(row[counted], age[counted], age, origins.months)
     age = age + stub * is_early
     ages = np.unique(age[kept & is_main])

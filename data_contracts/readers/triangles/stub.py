@@ -23,7 +23,8 @@ def shortfall(
     step = steps.min()
     early = (regular[0] - latest[np.isfinite(latest)]) % step
     is_stub = (steps == step).all() and early[-1] > 0 and set(early) <= {0, early[-1]}
-    if not is_stub or (early > 0).sum() < 2 or latest[-1] > regular[-1] + step:
+    newest_allowed = regular[-1] + step if len(regular) > 1 else regular[0]
+    if not is_stub or (early > 0).sum() < 2 or latest[-1] > newest_allowed:
         return none
     return float(early[-1]), (regular[0] - every_age) % step == early[-1]
 

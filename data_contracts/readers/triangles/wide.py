@@ -174,7 +174,9 @@ def _leave_out(
     if not filled:
         return
     is_known = names.is_worked_out(head) or names.role_of(head) or _span(head) is not None
-    is_known = is_known or (names.names_ages(head) and filled <= lines(*ages))
+    is_known = is_known or names.names_ages(head)
+    if at == first - 1 and filled > lines(*ages):  # The newest origin has no other amount.
+        is_known = False
     has_word = any(len(word) > 2 for word in names.words(head)) and not names.is_unnamed(head)
     if head.endswith("(again)") and head.partition(" (again)")[0] in ages:
         raise InputError(

@@ -66,6 +66,8 @@ AGES = (
     "N,N+1,N+2",
     "End of accident year,1 year later,2 years later",
     "At end of year,One year later,Two years later",
+    "Current year,+1,+2",
+    "End of year,- one year later,- two years later",
     "1st,2nd,3rd",
     "6m,1y,2y",
     "12 months,2 years,3 years",
@@ -127,6 +129,8 @@ SAME = {
     "a column of remarks": beside("Source", ("audited", "audited", "draft")),
     "link ratios beside": beside("12-24", (1.5, 1.545, "")),
     "row numbers": ",origin,12,24,36\n" + "".join(map("{},{}\n".format, "012", ROWS.splitlines())),
+    "a unit in the corner": wide(corner="£000"),
+    "rows of unknown names": WIDE + "All years,3300,3200,1650.5\nf,1.524,1.1,\n",
     "a stray zero": WIDE.replace("1200,,", "1200,0,"),
     "ages above the corner": ",12,24,36\nAccident year,,,\n" + ROWS,
     "ages below the header": "Accident year,Development,,\n,12,24,36\n" + ROWS,
@@ -145,6 +149,9 @@ SAME = {
         ["2019-07", "2020-01", "2020-07"],
         lambda r, c: ["2019-07", "2020-01", "2020-07"][r + c],
         "Accident Half-Year,Calendar Half-Year,Paid",
+    ),
+    "units below a long header": long([2018, 2019, 2020], lambda r, c: c).replace(
+        "\n", "\n,years,EUR\n", 1
     ),
     "other headers": long([2018, 2019, 2020], lambda r, c: c, "UW Year,Age (months),Paid to date"),
     "plain": WIDE,
@@ -242,6 +249,7 @@ def test_a_column_of_premiums_is_the_exposure(read):
         (WIDE.replace(",36", ",24"), 'two columns named "24"'),
         (WIDE.replace("2020", "n/a"), '"n/a" is not an origin'),
         (WIDE.replace("2020", "Latest"), '"Latest" is not an origin'),
+        (WIDE.replace(",12,", ",Estimate,"), '"Estimate" is not headed by an age'),
         (WIDE.replace(",12,", ",Dev,"), '"Dev" is not headed by an age'),
         (WIDE.replace("2020", ""), "row 4: amounts have no origin"),
         (WIDE.replace("1700", "#REF!"), '"#REF!" is not a number'),
@@ -334,3 +342,7 @@ def test_an_origin_may_be_named_by_its_end(read, name):
     )
     assert (found.ages, found.ages_a_year) == (("6", "12", "18", "24"), 2)
     np.testing.assert_array_equal(found.cumulative, [[10, 11, 12, 13], [20, 21, NAN, NAN]])
+
+
+def test_a_last_age_that_every_origin_has_reached_is_no_early_valuation(read):
+    assert read("origin,1,2\n2018,5,6\n2019,7,8\n").ages == ("1", "2")

@@ -256,3 +256,24 @@ def test_results_show_as_tables_in_a_notebook(books):
         html = result._repr_html_()
         assert f"<td>{result.mean:,.0f}</td>" in html
         assert "&lt;i&gt;B" in html and "<i>B" not in html
+
+
+def test_a_name_spelled_two_ways_is_joined_or_doubted(run):
+    lines = ["line,origin,12,24,36", *(f"{n},{row}" for n in ("home", "own car") for row in ROWS)]
+    spaced = run([*lines[:-1], "own\u00a0car,2020,500,,"])
+    assert (spaced["reserve"], spaced["doubts"]) == (pytest.approx(2 * RESERVE), [])
+    assert "triangle-split" in codes(run([*lines[:-1], "Own cars,2020,500,,"]))
+
+
+def test_the_only_sheet_of_numbers_is_found(tmp_path):
+    def reserve(*sheets):
+        with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+            pd.DataFrame({"Read me": ["Paid claims", "In euros"]}).to_excel(book, index=False)
+            for name in sheets:
+                cells = pl.read_csv("\n".join(wide()).encode()).to_pandas()
+                cells.to_excel(book, sheet_name=name, index=False)
+        return runoff.triangle(tmp_path / "book.xlsx", paths=2).mean
+
+    assert reserve("Paid") == pytest.approx(RESERVE)
+    with pytest.raises(runoff.InputError, match=r"\(Home, Motor\). Choose one with --sheet"):
+        reserve("Home", "Motor")
