@@ -65,7 +65,8 @@ def study_ledger(path: Path, request: Request, as_of: date, grid: str | None = N
     if value != "count" and (snapshot.inflation.index or any(snapshot.inflation.future_rates)):
         notes.append("Amounts are in today's prices. `runoff reserve` adds future inflation.")
     simulation = simulation_for(request, [triangle], settings.simulation.seed)
-    bundle = Bundle(triangle, **{"reported_counts" if value == "count" else value: triangle})
+    of_kind = {value: triangle}
+    bundle = Bundle(triangle, of_kind.get("paid"), of_kind.get("incurred"), of_kind.get("count"))
     notes += validation.warnings(as_of)
     return study_bundle(request.method, bundle, recipe.triangle, simulation, held, tuple(notes))
 

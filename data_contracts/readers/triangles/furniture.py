@@ -57,7 +57,7 @@ def without_furniture(cells: pl.DataFrame, corner: str, remarks: Remarks) -> pl.
     heads = cells.unique("line", keep="first", maintain_order=True).select("line", "origin")
     values = np.stack([rough_values(cells, mark).to_numpy() for mark in (".", ",")])
     values = values.reshape(2, heads.height, -1)
-    lines = [_Line(*head, values[:, at]) for at, head in enumerate(heads.iter_rows())]
+    lines = [_Line(n, label, values[:, at]) for at, (n, label) in enumerate(heads.iter_rows())]
     labels = {line.label for line in lines if line.label and not line.is_empty}
     dated = {label for label in labels if _is_dated(label)}
     kept: list[_Line] = []

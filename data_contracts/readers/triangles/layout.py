@@ -228,10 +228,10 @@ def _roles(
     if "value" not in roles:
         unclear = [name for name in amounts if found.get(name) in (None, "paid")]
         only = amounts[0] if len(amounts) == 1 else None if unclear else roles.get("incurred")
-        if not (value := roles.get("paid") or only):
+        if not (projected := roles.get("paid") or only):
             choose = f"Choose one of {', '.join(amounts)} with --value." if amounts else SHAPES
             raise InputError(f"{table.name} has no single column of values. {choose}")
-        roles["value"] = value
+        roles["value"] = projected
     return roles
 
 

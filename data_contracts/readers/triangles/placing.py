@@ -148,7 +148,7 @@ def _ages(
     has_value = np.nan_to_num(cells.value) != 0
     if dates := periods.valuation_months(labels):
         return _since_origin(table, cells, origins, row, spread(dates[0]), dates[1]), True, 1
-    ages = [age for label in labels if (age := names.age_of(label))]
+    ages = [found for label in labels if (found := names.age_of(label))]
     if len(ages) < len(labels):
         odd = [label for label in labels if not names.age_of(label)]
         label = next((each for each in odd if not names.is_date(each)), odd[0])

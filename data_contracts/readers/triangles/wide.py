@@ -153,7 +153,7 @@ def _are_plainly_ages(labels: Sequence[str]) -> bool:
     numbers = sorted(age.number for label in labels if (age := names.age_of(label)))
     is_later = any("later" in names.words(label) for label in labels)
     steps = set(np.diff(numbers))
-    return is_later or (len(steps) == 1 and steps <= {3, 6, 12} and numbers[0] <= min(steps))
+    return is_later or any(steps == {step} and numbers[0] <= step for step in (3, 6, 12))
 
 
 def _leave_out(
