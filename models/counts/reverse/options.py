@@ -17,12 +17,16 @@ class Splines(Strict):
 
 
 class Trees(Boosting):
-    """XGBoost. Few claims show a recent accident date's speed, so a split must earn its place."""
+    """XGBoost. Few claims show a recent accident date's speed, so a split must earn its place.
+
+    With `linear_start`, they start from a linear model, which carries a trend on to the last day.
+    """
 
     learning_rate: float = Field(0.2, gt=0, le=1)
     min_rows: float = Field(30, ge=0)
     l2: float = Field(20.0, ge=0)
     min_gain: float = Field(8.0, ge=0)
+    linear_start: bool = True
 
 
 class Network(Strict):

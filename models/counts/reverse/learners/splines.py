@@ -70,7 +70,7 @@ class CoxRisk(Risk):
 
 
 @dataclass(frozen=True)
-class _Penalty:
+class Penalty:
     """A quadratic form in some of the coefficients."""
 
     columns: slice
@@ -78,10 +78,34 @@ class _Penalty:
 
 
 def learn(settings: ReverseHazards, sample: Sample) -> CoxRisk:
-    """Fit all the claims, then each fold's under the same penalties."""
-    knots, smoothing = settings.cox.knots, settings.cox.smoothing
-    design = _design(sample.features, sample.matrix, knots)
-    penalties = _penalties(sample.features, knots)
+    """Fit the splines and the categories' effects."""
+    knots = settings.cox.knots
+    design, penalties = (
+        _design(sample.features, sample.matrix, knots),
+        _penalties(sample.features, knots),
+    )
+    coefficients, hessian, penalty = fit_penalised(
+        sample, design, penalties, settings.cox.smoothing
+    )
+    covariance = linalg.inv(hessian + penalty)
+    return CoxRisk(
+        knots=knots,
+        coefficients=coefficients,
+        covariance=covariance,
+        degrees_of_freedom=float((covariance * hessian).sum()),
+    )
+
+
+def fit_penalised(
+    sample: Sample,
+    design: sparse.csr_array,
+    penalties: list[Penalty],
+    smoothing: float | None = None,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Fit all the claims, then each fold's under the same penalties.
+
+    It gives the coefficients, versions by columns, then the estimate's Hessian and penalty.
+    """
     weights = np.full(len(penalties), 10.0 if smoothing is None else smoothing)
     best = np.zeros(design.shape[1])
     for _ in range(MOST_UPDATES if smoothing is None else 0):
@@ -94,13 +118,7 @@ def learn(settings: ReverseHazards, sample: Sample) -> CoxRisk:
     penalty = _total_penalty(penalties, weights, len(best))
     best, hessian = _minimise(sample.whole, design, penalty, best, MOST_STEPS)
     others = [_minimise(fold.training, design, penalty, best, 2)[0] for fold in sample.folds]
-    covariance = linalg.inv(hessian + penalty)
-    return CoxRisk(
-        knots=knots,
-        coefficients=np.array([best, *others]),
-        covariance=covariance,
-        degrees_of_freedom=float((covariance * hessian).sum()),
-    )
+    return np.array([best, *others]), hessian, penalty
 
 
 def _minimise(
@@ -128,7 +146,7 @@ def _minimise(
 
 
 def _fellner_schall_update(
-    penalties: list[_Penalty],
+    penalties: list[Penalty],
     weights: FloatArray,
     coefficients: FloatArray,
     penalty: FloatArray,
@@ -144,14 +162,14 @@ def _fellner_schall_update(
     return np.clip(weights * np.clip(ratios, 0.02, 50), LEAST_WEIGHT, MOST_WEIGHT)
 
 
-def _total_penalty(penalties: list[_Penalty], weights: FloatArray, size: int) -> FloatArray:
+def _total_penalty(penalties: list[Penalty], weights: FloatArray, size: int) -> FloatArray:
     total = RIDGE * np.eye(size)
     for each, weight in zip(penalties, weights, strict=True):
         total[each.columns, each.columns] += weight * each.form
     return total
 
 
-def _penalties(features: tuple[Feature, ...], knots: int) -> list[_Penalty]:
+def _penalties(features: tuple[Feature, ...], knots: int) -> list[Penalty]:
     """A ridge on categories. On a spline, second differences, and first so that it can vanish."""
     penalties, start = [], 0
     for feature in features:
@@ -166,7 +184,7 @@ def _penalties(features: tuple[Feature, ...], knots: int) -> list[_Penalty]:
             differences = [identity[-1:]]
         else:
             differences = [*(np.diff(identity[:-1], n, axis=0) for n in (1, 2)), identity[-1:]]
-        penalties += [_Penalty(slice(start, start + width), each.T @ each) for each in differences]
+        penalties += [Penalty(slice(start, start + width), each.T @ each) for each in differences]
         start += width
     return penalties
 

@@ -31,7 +31,10 @@ def test_a_claims_table_alone_is_tuned_and_the_noise_left_out(tmp_path):
 
 @pytest.mark.parametrize("table", ["xgb", "nn"])
 def test_a_search_improves_on_poor_settings_and_reports_the_refit_s_own_loss(table):
-    poor = {"xgb": {"min_gain": 1e6, "trees": 15}, "nn": {"learning_rate": 1e-6, "epochs": 20}}
+    poor = {
+        "xgb": {"min_gain": 1e6, "trees": 15, "linear_start": False},
+        "nn": {"learning_rate": 1e-6, "epochs": 20},
+    }
     snapshot, recipe = generated_snapshot("alpha", 3000), Recipe(reverse=poor, diagnostics=False)
     module = count_model(f"reverse-{table}")
     (search,) = module.tuning(recipe, snapshot, Effort(trials=1 if table == "nn" else 3)).searches
