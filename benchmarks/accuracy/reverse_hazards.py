@@ -1,6 +1,8 @@
 """The reverse-time count models: table 3.3 of Pittarello (2024) again.
 
 python -m benchmarks.accuracy.reverse_hazards [--portfolios 20] [--learners cox xgb nn]
+
+The learners run without calendar effects, as in the thesis. `count_ranges` measures those.
 """
 
 import argparse
@@ -55,11 +57,11 @@ def errors(expected: Square, actual: Square) -> dict[str, float]:
 def scores(name: str, snapshot: Snapshot, later: Snapshot) -> dict[str, float]:
     """The chain ladder is the model without covariates, on the grid of the table."""
     by_grid, new = {}, np.flatnonzero(later.claims["report_date"] > snapshot.as_of)
-    fit, recipe = None, Recipe(diagnostics=False)
+    fit, recipe = None, Recipe(diagnostics=False, calendar_effects=False)
     for label, grid in GRIDS.items():
         if name == "chain ladder":
             plain = {"covariates": [], "resolution": str(grid), "pooling": 0}
-            recipe = Recipe(reverse=plain, diagnostics=False)
+            recipe = Recipe(reverse=plain, diagnostics=False, calendar_effects=False)
             fit = count_model("reverse-cox").fit(recipe, snapshot, grid)
         fit = fit or count_model(f"reverse-{name}").fit(recipe, snapshot, grid)
         forecast = forecast_counts(fit, recipe, snapshot, grid, Simulation())

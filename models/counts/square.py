@@ -10,6 +10,7 @@ from runoff.data_contracts.grid import Dates, Grid
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, sums_by
 
 EVERYONE, OTHERS = "all", "(others)"
+FEWEST_EXPECTED = 1.0
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,22 @@ def factors(cells: FloatArray) -> FloatArray:
     cumulative = cells.cumsum(axis=-1)
     before = np.where(cumulative - cells > 1e-9 * cumulative, cumulative - cells, np.nan)
     return cumulative / before
+
+
+def future_cells(
+    grid: Grid, as_of: date, accident: Dates, report: Dates
+) -> tuple[IntArray, IntArray]:
+    """Accident periods back from the latest, and report periods on from the next, both from 0."""
+    return (-grid.period_of(as_of, accident)).clip(0), (grid.period_of(as_of, report) - 1).clip(0)
+
+
+def dispersion_of(fitted: FloatArray, actual: FloatArray) -> float:
+    """Pearson's estimate, and at least 1, for a table that is fitted by row and by column."""
+    cells = fitted >= FEWEST_EXPECTED
+    freedom = cells.sum() - cells.any(axis=0).sum() - cells.any(axis=1).sum() + 1
+    if freedom < 3:
+        return 1.0
+    return max(float(((actual - fitted)[cells] ** 2 / fitted[cells]).sum() / freedom), 1.0)
 
 
 def group_numbers(labels: pl.Series, groups: tuple[str, ...]) -> IntArray:

@@ -1,6 +1,7 @@
 """A count model on its own: unreported claims by period, and their test against later reports."""
 
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ import polars as pl
 from runoff.data_contracts.errors import SettingsError
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Ledger, Snapshot
-from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.models.arrays import FloatArray, IntArray, ratio, sums_by
 from runoff.models.catalogue import Recipe
 from runoff.models.counts.exhibits import error_exhibit
 from runoff.models.counts.reverse.model import ReverseCounts
@@ -116,6 +117,8 @@ def forecast_counts(
     if isinstance(fit, ReverseCounts):
         groups = min(MOST_CELLS // origins**2, MOST_GROUPS)
         square, pattern = fit.square(snapshot, grid, groups), fit.pattern(snapshot, grid, groups)
+        # The kinds are a sample of the square's future.
+        weight = weight * ratio(square.total[square.is_future].sum(), weight.sum())
     else:
         weight = _within_group(unreported) * unreported.counts.mean(axis=0)[unreported.group]
         dates = [
@@ -135,6 +138,13 @@ def _within_group(unreported: Unreported) -> FloatArray:
     return unreported.weight / sums_by(unreported.group, unreported.weight)[unreported.group]
 
 
+def reported_by(unreported: Unreported, day: date, seed: int) -> IntArray:
+    """Each path's number of unreported claims that are reported by this day."""
+    in_time = _within_group(unreported) * (unreported.claims["report_date"] <= day).to_numpy()
+    share = sums_by(unreported.group, in_time, unreported.counts.shape[1]).clip(0, 1)
+    return generator(seed, "reported in time").binomial(unreported.counts, share).sum(axis=1)
+
+
 def score_later_reports(forecast: CountForecast, ledger: Ledger, seed: int) -> LaterReports | None:
     """Score the forecast, if the ledger runs at least a period past its date."""
     as_of, grid, fit = forecast.snapshot.as_of, forecast.expected.grid, forecast.fit
@@ -151,12 +161,8 @@ def score_later_reports(forecast: CountForecast, ledger: Ledger, seed: int) -> L
     actual = replace(forecast, expected=expected).observed(later)
     counted = expected.is_future & (expected.period <= periods)
 
-    unreported, new = forecast.unreported, happened.filter(pl.col("report_date") > as_of)
-    in_time = (
-        _within_group(unreported) * (unreported.claims["report_date"] <= later.as_of).to_numpy()
-    )
-    share = sums_by(unreported.group, in_time, unreported.counts.shape[1]).clip(0, 1)
-    paths = generator(seed, "reported in time").binomial(unreported.counts, share).sum(axis=1)
+    new = happened.filter(pl.col("report_date") > as_of)
+    paths = reported_by(forecast.unreported, later.as_of, seed)
     scores = score(np.sort(paths)[None].astype(np.float64), np.array([float(new.height)]))
     figures: dict[str, float | str] = {
         "until": later.as_of.isoformat(),

@@ -4,8 +4,6 @@ The prior is the Cape Cod's, from the policies' exposure or else from neighbouri
 the chain ladder, it does not scale up the few claims that a young period has shown so far.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from runoff.data_contracts.grid import Grid
@@ -28,14 +26,15 @@ class BornhuetterFergusonCounts(OdpCounts):
 
     kind = "bornhuetter-ferguson-counts"
 
-    def unreported(
-        self, snapshot: Snapshot, now: Triangle, factors: FloatArray, drawn: Replicates
-    ) -> tuple[FloatArray, FloatArray]:
-        exposure = earned_exposure(snapshot, Grid.parse(self.grid))
-        prior = cape_cod(replace(now, exposure=exposure), factors)
+    def exposure(self, snapshot: Snapshot) -> FloatArray | None:
+        return earned_exposure(snapshot, Grid.parse(self.grid))
+
+    def expected(self, now: Triangle, factors: FloatArray) -> FloatArray:
+        return np.maximum(expected_future(now, now.latest, factors, cape_cod(now, factors)), 0)
+
+    def means(self, now: Triangle, factors: FloatArray, drawn: Replicates) -> FloatArray:
         reported = developed_shares(drawn.factors)[:, now.latest_age]
-        means = prior(drawn.latest, reported) * (1 - reported)
-        return np.maximum(expected_future(now, now.latest, factors, prior), 0), means
+        return cape_cod(now, factors)(drawn.latest, reported) * (1 - reported)
 
 
 def fit(recipe: BaseRecipe, snapshot: Snapshot, grid: Grid) -> BornhuetterFergusonCounts:
@@ -46,4 +45,5 @@ def fit(recipe: BaseRecipe, snapshot: Snapshot, grid: Grid) -> BornhuetterFergus
             "Without exposure for every accident period, the Bornhuetter-Ferguson count takes "
             "each period's prior from its neighbours and their trend."
         )
-    return BornhuetterFergusonCounts.of(count_triangle(snapshot, grid), grid, notes)
+    triangle = count_triangle(snapshot, grid)
+    return BornhuetterFergusonCounts.of(recipe, snapshot, triangle, grid, notes)

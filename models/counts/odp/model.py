@@ -10,20 +10,21 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, StoredArray, ratio
 from runoff.models.counts.donors import like_late_reports
+from runoff.models.counts.reporting_speed import CalendarCounts, Replay, reports_within
 from runoff.models.forecast import Simulation
 from runoff.models.recipe import BaseRecipe
 from runoff.models.triangles.build import from_snapshot
 from runoff.models.triangles.factors import development_factors, project
 from runoff.models.triangles.methods.bootstrap import Replicates, replicate, residuals
 from runoff.models.triangles.triangle import Triangle
-from runoff.models.unreported import CountFit, Unreported, overdispersed_counts
+from runoff.models.unreported import Unreported, overdispersed_counts
 
 FEWEST_OTHER_ORIGINS = 3
 # Keeps these draws apart from others that start from the same seed.
 STREAM = 0x0D9
 
 
-class OdpCounts(CountFit):
+class OdpCounts(CalendarCounts):
     """The count triangle that was learned from. Its bootstrap is cheaper to redo than to store."""
 
     kind = "odp-counts"
@@ -33,19 +34,37 @@ class OdpCounts(CountFit):
     complete: tuple[bool, ...]
 
     @classmethod
-    def of(cls, triangle: Triangle, grid: Grid, notes: Sequence[str]) -> Self:
-        """The fit to this count triangle."""
+    def of(
+        cls,
+        recipe: BaseRecipe,
+        snapshot: Snapshot,
+        triangle: Triangle,
+        grid: Grid,
+        notes: Sequence[str],
+    ) -> Self:
+        """The fit to the snapshot's count triangle."""
         if len(triangle.origins) == 1:
             notes = [
                 f"All accidents fall in one period ({grid}), which shows no late reporting, so no "
                 "unreported claims are counted. Choose a shorter grid."
             ]
-        return cls(
+        steady = cls(
             grid=str(grid),
             cumulative=np.nan_to_num(triangle.cumulative, nan=-1),  # JSON has no NaN.
             complete=tuple(triangle.complete.tolist()),
             notes=tuple(notes),
         )
+        return steady.with_speed(recipe, snapshot, grid, steady._replay(snapshot, triangle))
+
+    def _replay(self, snapshot: Snapshot, triangle: Triangle) -> Replay:
+        factors = development_factors(triangle)
+        triangle = replace(triangle, exposure=self.exposure(snapshot))
+
+        def replay(back: int, ahead: int) -> FloatArray:
+            then = triangle.earlier(back).with_ages(len(triangle.ages))
+            return reports_within(self.expected(then, factors), ahead)
+
+        return replay
 
     @property
     def triangle(self) -> Triangle:
@@ -58,14 +77,16 @@ class OdpCounts(CountFit):
 
     def metrics(self) -> dict[str, float]:
         triangle = self.triangle
-        return {
+        return super().metrics() | {
             "dispersion": residuals(triangle).dispersion,
             "chain_ladder_unreported": float(project(triangle).sum()),
             "origins_fitted": float(sum(self.complete)),
             "longest_delay_periods": float(len(triangle.ages) - 1),
         }
 
-    def draw(self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation) -> Unreported:
+    def draw_steady(
+        self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation
+    ) -> Unreported:
         grid, fitted = Grid.parse(self.grid), self.triangle
         rng = np.random.default_rng([simulation.seed, STREAM])
         drawn = replicate(fitted, simulation.paths, rng, least_dispersion=1.0)
@@ -76,15 +97,22 @@ class OdpCounts(CountFit):
                 now.latest / drawn.dispersion, (simulation.paths, len(now.latest))
             )
             drawn = replace(drawn, latest=rng.gamma(shape, drawn.dispersion))
-        expected, means = self.unreported(snapshot, now, development_factors(fitted), drawn)
+        now, factors = replace(now, exposure=self.exposure(snapshot)), development_factors(fitted)
+        expected, means = self.expected(now, factors), self.means(now, factors, drawn)
         counts = overdispersed_counts(_centred(means, expected), drawn.dispersion, rng)
         return like_late_reports(snapshot, grid, expected, counts)
 
-    def unreported(
-        self, snapshot: Snapshot, now: Triangle, factors: FloatArray, drawn: Replicates
-    ) -> tuple[FloatArray, FloatArray]:
-        """The expected future of the count triangle, and each path's mean count by origin."""
-        return project(now, factors), drawn.reserves(now)
+    def exposure(self, snapshot: Snapshot) -> FloatArray | None:
+        """Each origin's exposure, if the method uses it."""
+        return None
+
+    def expected(self, now: Triangle, factors: FloatArray) -> FloatArray:
+        """The expected future of the count triangle."""
+        return project(now, factors)
+
+    def means(self, now: Triangle, factors: FloatArray, drawn: Replicates) -> FloatArray:
+        """Each path's mean count by origin."""
+        return drawn.reserves(now)
 
 
 def fit(recipe: BaseRecipe, snapshot: Snapshot, grid: Grid) -> OdpCounts:
@@ -97,7 +125,7 @@ def fit(recipe: BaseRecipe, snapshot: Snapshot, grid: Grid) -> OdpCounts:
             'model "odp" expects none from it. If business was still written, use --counts '
             "bornhuetter-ferguson."
         )
-    return OdpCounts.of(triangle, grid, notes)
+    return OdpCounts.of(recipe, snapshot, triangle, grid, notes)
 
 
 def count_triangle(snapshot: Snapshot, grid: Grid, ages: int | None = None) -> Triangle:

@@ -11,7 +11,7 @@ from scipy import sparse
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.arrays import FloatArray, StoredArray, sums_by
+from runoff.models.arrays import FloatArray, StoredArray, ratio, sums_by
 from runoff.models.counts.donors import like_late_reports
 from runoff.models.counts.policy_em import em
 from runoff.models.counts.policy_em.book import (
@@ -28,6 +28,8 @@ from runoff.models.counts.policy_em.book import (
 from runoff.models.counts.policy_em.claims import unreported_on_policies
 from runoff.models.counts.policy_em.exhibits import effects_exhibit, fit_exhibit, relativities
 from runoff.models.counts.policy_em.options import PolicyEmRecipe
+from runoff.models.counts.reporting_speed import CalendarCounts, Replay, reports_within
+from runoff.models.counts.square import Square
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.terms import expand_terms
 from runoff.models.forecast import Simulation
@@ -37,14 +39,14 @@ from runoff.models.learners.matrices import symmetric_root
 from runoff.models.learners.scoring import Term
 from runoff.models.recipe import BaseRecipe
 from runoff.models.simulation.streams import generator
-from runoff.models.unreported import CountFit, Unreported, overdispersed_counts
+from runoff.models.unreported import Unreported, overdispersed_counts
 
 LEAST_LINKED_SHARE = 0.5
 MOST_COUNTS = 30_000_000
 MOST_LOG_VARIANCE = 2.0
 
 
-class PolicyFit(CountFit):
+class PolicyFit(CalendarCounts):
     """Occurrence and reporting, with their penalties' precisions and the trace of the likelihood.
 
     `delay_shares` is the portfolio's distribution of the delay, and `exposures` that of each level.
@@ -71,7 +73,7 @@ class PolicyFit(CountFit):
         return {"grid": self.grid, "claims_by": self.claims_by, "link": self.link, **named}
 
     def metrics(self) -> dict[str, float]:
-        return {
+        return super().metrics() | {
             "log_likelihood": self.trace[-1],
             "iterations": len(self.trace) - 1,
             "dispersion": self.dispersion,
@@ -89,6 +91,7 @@ class PolicyFit(CountFit):
             *effects_exhibit("policy-em-frequency", "Claim frequency", frequency, occurrence),
             *effects_exhibit("policy-em-reporting", "Late reporting", lateness, reporting),
             fit_exhibit(self.delay_shares, self.trace, self.grid),
+            *super().exhibits(),
         )
 
     def applied_to(self, snapshot: Snapshot) -> tuple[em.Problem, FloatArray]:
@@ -103,7 +106,9 @@ class PolicyFit(CountFit):
         occurrence = problem.given_reporting(reporting, self.occurrence.coefficients).coefficients
         return problem, np.append(occurrence, reporting)
 
-    def draw(self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation) -> Unreported:
+    def draw_steady(
+        self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation
+    ) -> Unreported:
         problem, parameters = self.applied_to(snapshot)
         book, grid = problem.book, Grid.parse(self.grid)
         inside, outside = expected_unreported(problem, parameters)
@@ -171,7 +176,7 @@ def fit(recipe: PolicyEmRecipe, snapshot: Snapshot, grid: Grid) -> PolicyFit:
             "Their late reports follow the portfolio's delays, and belong to no policy."
         )
     ends = grid.ends(snapshot.as_of, np.arange(1 - len(book.outside), 1))
-    return PolicyFit(
+    steady = PolicyFit(
         grid=str(grid),
         claims_by=claims_by,
         link=settings.link,
@@ -189,6 +194,22 @@ def fit(recipe: PolicyEmRecipe, snapshot: Snapshot, grid: Grid) -> PolicyFit:
         period_ends=tuple(map(str, ends)),
         notes=tuple(notes),
     )
+    return steady.with_speed(
+        recipe, snapshot, grid, _replay(snapshot, grid, book.by_origin(expected))
+    )
+
+
+def _replay(snapshot: Snapshot, grid: Grid, fitted: FloatArray) -> Replay:
+    """Each origin's reports so far, carried on by the fitted delays of its own mix of policies."""
+    pattern = np.where(fitted.any(axis=1, keepdims=True), fitted, fitted.sum(axis=0))
+    actual = Square.of_claims(snapshot.as_of, grid, snapshot.claims).resized(*pattern.shape)
+
+    def replay(back: int, ahead: int) -> FloatArray:
+        seen = actual.period[:-back] <= -back
+        so_far, share = (each[:-back].sum(axis=1, where=seen) for each in (actual.total, pattern))
+        return ratio(so_far, share) * reports_within(pattern[:-back], ahead)
+
+    return replay
 
 
 def _choose_link(snapshot: Snapshot, grid: Grid) -> tuple[Link, list[str]]:

@@ -1,6 +1,7 @@
 """The reverse-time count model, whichever of the three learners fits its hazard."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import date
 from functools import partial
 
@@ -9,26 +10,33 @@ import polars as pl
 
 from runoff.data_contracts.grid import DAYS_A_YEAR, MONTH, QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray
+from runoff.models.arrays import FloatArray, IntArray, StoredArray, sums_by
 from runoff.models.component import Learned
 from runoff.models.counts.exhibits import MOST_LINES, error_exhibit, factor_exhibit
+from runoff.models.counts.reporting_speed import CalendarCounts, ReportingSpeed, as_reported_by
 from runoff.models.counts.reverse.drawing import draw_unreported
 from runoff.models.counts.reverse.features import describe, encode
 from runoff.models.counts.reverse.hazard import AnyRisk, Hazard
 from runoff.models.counts.reverse.occurrence import Occurrence, estimate, steady
 from runoff.models.counts.reverse.options import ReverseHazards, ReverseRecipe
 from runoff.models.counts.reverse.sample import Sample, ages_and_delays, build_sample
-from runoff.models.counts.square import EVERYONE, Square, commonest, group_numbers
+from runoff.models.counts.square import (
+    EVERYONE,
+    Square,
+    commonest,
+    dispersion_of,
+    future_cells,
+    group_numbers,
+)
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.traits import traits_of
 from runoff.models.forecast import Simulation
 from runoff.models.recipe import BaseRecipe
-from runoff.models.unreported import CountFit, Unreported
+from runoff.models.unreported import Unreported
 
 Learner = Callable[[ReverseHazards, Sample], AnyRisk]
 
 MOST_CHECKED_ORIGINS = 60
-FEWEST_EXPECTED = 1.0
 
 
 class Check(Learned):
@@ -43,7 +51,7 @@ class Check(Learned):
     counted: StoredArray
 
 
-class ReverseCounts(CountFit):
+class ReverseCounts(CalendarCounts):
     """A hazard, and how far counts scatter about it. Volumes come from the snapshot it values."""
 
     kind = "reverse-counts"
@@ -67,11 +75,12 @@ class ReverseCounts(CountFit):
     def metrics(self) -> dict[str, float]:
         of_risk = self.hazard.risk.metrics() if self.hazard.risk else {}
         longest = float(self.hazard.longest)
-        return self.measures | of_risk | {"dispersion": self.dispersion, "longest_delay": longest}
+        own = {"dispersion": self.dispersion, "longest_delay": longest}
+        return self.measures | of_risk | own | super().metrics()
 
     def exhibits(self) -> tuple[Exhibit, ...]:
         if self.check is None:
-            return ()
+            return super().exhibits()
         check, risk = self.check, self.hazard.risk
         pattern = Square(check.as_of, Grid.parse(check.grid), check.groups, check.pattern)
         errors = error_exhibit(
@@ -85,7 +94,7 @@ class ReverseCounts(CountFit):
             check.counted > 0,
         )
         of_risk = risk.exhibits(self.hazard.features) if risk else ()
-        return (factor_exhibit(pattern), errors, *of_risk)
+        return (factor_exhibit(pattern), errors, *of_risk, *super().exhibits())
 
     def occurrence(self, snapshot: Snapshot) -> Occurrence:
         """The rates at which the snapshot's kinds of claim happened."""
@@ -98,7 +107,9 @@ class ReverseCounts(CountFit):
 
     def square(self, snapshot: Snapshot, grid: Grid, most_groups: int) -> Square:
         """Expected reports on any grid, for the commonest sets of covariates and for the rest."""
-        return self._square(snapshot, grid, most_groups, lambda _: self.occurrence(snapshot))
+        return self._square(
+            snapshot, grid, most_groups, lambda _: self.occurrence(snapshot), self.speed
+        )
 
     def pattern(self, snapshot: Snapshot, grid: Grid, most_groups: int) -> Square:
         """The same for a steady flow of each group's middle claim: its development factors."""
@@ -106,14 +117,22 @@ class ReverseCounts(CountFit):
         return self._square(snapshot, grid, most_groups, flow)
 
     def _square(
-        self, snapshot: Snapshot, grid: Grid, most: int, flow: Callable[[IntArray], Occurrence]
+        self,
+        snapshot: Snapshot,
+        grid: Grid,
+        most: int,
+        flow: Callable[[IntArray], Occurrence],
+        speed: ReportingSpeed | None = None,
     ) -> Square:
         labels = self.labels(snapshot)
         groups = commonest(labels, most)
         group = group_numbers(labels, groups)
         occurrence = flow(group)
         cells = occurrence.square(grid, group[occurrence.typical], len(groups))
-        return Square(snapshot.as_of, grid, groups, cells)
+        square = Square(snapshot.as_of, grid, groups, cells)
+        if speed is None:
+            return square
+        return _at_speed(square, occurrence, group[occurrence.typical], speed, snapshot)
 
     def delay_crps(self, later: Snapshot, rows: IntArray) -> float:
         """The mean CRPS, in days, of these claims' delays under equation 3.8."""
@@ -123,7 +142,9 @@ class ReverseCounts(CountFit):
         matrix = encode(self.hazard.features, traits, resolution.ends(later.as_of, -age))[rows]
         return float(self.hazard.crps(matrix, delay[rows]).mean() * resolution.years * DAYS_A_YEAR)
 
-    def draw(self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation) -> Unreported:
+    def draw_steady(
+        self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation
+    ) -> Unreported:
         grid = Grid.parse(self.grid)
         return draw_unreported(
             self.hazard,
@@ -150,7 +171,46 @@ def fit_with(
         measures=_losses(sample, hazard),
         notes=sample.notes,
     )
-    return _with_residuals(model, snapshot, recipe.diagnostics) if hazard.longest else model
+    if not hazard.longest:
+        return model
+    model = _with_residuals(model, snapshot, recipe.diagnostics)
+    step = max(QUARTER, sample.resolution, key=lambda each: each.years)
+
+    def replay(back: int, ahead: int) -> FloatArray:
+        then = as_reported_by(snapshot, step.shift(snapshot.as_of, -back))
+        occurrence = model.occurrence(then)
+        (reports,) = occurrence.reports_until(step.ends(then.as_of, np.array([ahead])))
+        return sums_by(-step.period_of(then.as_of, occurrence.accident), reports)[::-1]
+
+    return model.with_speed(recipe, snapshot, step, replay)
+
+
+def _at_speed(
+    square: Square,
+    occurrence: Occurrence,
+    group: IntArray,
+    speed: ReportingSpeed,
+    snapshot: Snapshot,
+) -> Square:
+    """The square with calendar effects on its future. They act by the day, so grids still agree."""
+    as_of, grid, step = square.as_of, square.grid, Grid.parse(speed.grid)
+    groups, origins, ages = square.cells.shape
+    last = occurrence.resolution.ends(as_of, np.array([occurrence.to_come.shape[1]]))
+    steps, periods = (
+        each.ends(as_of, np.arange(1, each.period_of(as_of, last)[0] + 1)) for each in (step, grid)
+    )
+    ends = np.union1d(steps, periods[periods < steps[-1]])
+    origin, in_step = future_cells(step, as_of, occurrence.accident, ends)
+    to_come = [sums_by(origin, reports) for reports in occurrence.reports_until(steps)]
+    factors = speed.factors(snapshot, np.transpose(to_come))
+
+    back, in_period = future_cells(grid, as_of, occurrence.accident, ends)
+    first = (group * origins + origins - 1 - back) * ages
+    cells = (square.cells * ~square.is_future).ravel()
+    for k, reports in enumerate(occurrence.reports_until(ends)):
+        cell = first + np.minimum(back + in_period[k] + 1, ages - 1)
+        cells += sums_by(cell, reports * factors[origin, in_step[k]], len(cells))
+    return replace(square, cells=cells.reshape(groups, origins, ages))
 
 
 def _with_residuals(model: ReverseCounts, snapshot: Snapshot, diagnostics: bool) -> ReverseCounts:
@@ -175,7 +235,7 @@ def _with_residuals(model: ReverseCounts, snapshot: Snapshot, diagnostics: bool)
             actual=actual,
             counted=counted,
         )
-    dispersion = _dispersion(fitted, actual, counted)
+    dispersion = dispersion_of(fitted * counted, actual)
     return model.model_copy(update={"dispersion": dispersion, "check": check})
 
 
@@ -208,12 +268,3 @@ def _scaled_to_row_totals(fitted: Square, actual: FloatArray) -> FloatArray:
     """The fitted past, scaled to each accident period's own reports: only delays are checked."""
     past = fitted.total * ~fitted.is_future
     return past * actual.sum(axis=1, keepdims=True) / np.maximum(past.sum(1, keepdims=True), 1e-9)
-
-
-def _dispersion(fitted: FloatArray, actual: FloatArray, counted: BoolArray) -> float:
-    """Pearson's estimate, and at least 1."""
-    cells = counted & (fitted >= FEWEST_EXPECTED)
-    freedom = cells.sum() - cells.any(axis=0).sum() - cells.any(axis=1).sum() + 1
-    if freedom < 3:
-        return 1.0
-    return max(float(((actual - fitted)[cells] ** 2 / fitted[cells]).sum() / freedom), 1.0)

@@ -6,6 +6,7 @@ Here neighbouring days pool into a block until it holds enough claims, and a kin
 to happen at one rate throughout a block: its reports over the sum of the days' shares (Cape Cod).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
 
@@ -64,6 +65,16 @@ class Occurrence:
         """Each slot's expected unreported claims, under a version or a change of the baseline."""
         share = reported_within(self.age, self.risks[version], self.to_come[version] + change)
         return self._rates(share) * (1 - share)
+
+    def reports_until(self, ends: Dates) -> Iterator[FloatArray]:
+        """Each slot's expected reports from now to the first of these days, then to each next."""
+        risk, to_come = self.risks[0], self.to_come[0]
+        before = reported_within(self.age, risk, to_come)
+        rates = self._rates(before)
+        for wait in self.resolution.period_of(self.as_of, ends + 1) - 1:
+            by_end = reported_within(self.age + wait, risk, to_come)
+            yield rates * (by_end - before)
+            before = by_end
 
     def square(self, grid: Grid, group: IntArray, groups: int) -> FloatArray:
         """Expected reports, past and future: the slots' groups by accident periods by development.

@@ -14,6 +14,7 @@ from runoff.data_contracts.grid import DAYS_A_YEAR, QUARTER, YEAR, Dates, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray, ratio, sums_by
 from runoff.models.counts.donors import claim_periods, like_late_reports
+from runoff.models.counts.reporting_speed import CalendarCounts, as_reported_by, reports_within
 from runoff.models.counts.thinned_poisson.delays import (
     MONTHS,
     PROMPT_DAYS,
@@ -26,7 +27,7 @@ from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.forecast import Simulation
 from runoff.models.recipe import BaseRecipe
 from runoff.models.simulation.streams import generator
-from runoff.models.unreported import CountFit, Unreported
+from runoff.models.unreported import Unreported, overdispersed_counts
 
 MOST_DRAWS = 200
 FEWEST_YEARS_FOR_SEASONS = 2
@@ -36,7 +37,7 @@ MOST_UNSEEN = 0.02
 MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
-class ThinnedPoisson(CountFit):
+class ThinnedPoisson(CalendarCounts):
     """The delay and the season. The rates of accidents are read from the snapshot that is valued.
 
     `by_month` are the accidents behind the season. `actual` and `fitted` are the reported claims
@@ -54,11 +55,16 @@ class ThinnedPoisson(CountFit):
     actual: tuple[float, ...] = ()
     fitted: tuple[float, ...] = ()
 
+    @property
+    def dispersion(self) -> float:
+        """The paper's counts are Poisson. With calendar effects, they scatter as the replay did."""
+        return self.speed.dispersion if self.speed else 1.0
+
     def parameters(self) -> dict[str, str]:
         return {"grid": self.grid, "seasonal": str(bool(np.ptp(self.season))).lower()}
 
     def metrics(self) -> dict[str, float]:
-        return {
+        return super().metrics() | {
             "weibull_shape": self.delay.shape,
             "weibull_scale_days": self.delay.scale,
             "share_prompt": float(self.delay.chances()[:PROMPT_DAYS].sum()),
@@ -83,9 +89,12 @@ class ThinnedPoisson(CountFit):
             Plot("Reporting delay", "days", "reported claims", delays),
             Plot("Accidents by month", "", "relative to the mean", season),
         )
-        return (Exhibit("reporting-delay", "Occurrence and reporting", text, table, plots),)
+        own = Exhibit("reporting-delay", "Occurrence and reporting", text, table, plots)
+        return own, *super().exhibits()
 
-    def draw(self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation) -> Unreported:
+    def draw_steady(
+        self, recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation
+    ) -> Unreported:
         grid, rng = Grid.parse(self.grid), generator(simulation.seed, "thinned-poisson")
         origins = _Origins(snapshot, grid)
         chances = self.delay.chances()
@@ -94,7 +103,8 @@ class ThinnedPoisson(CountFit):
         if recipe.parameter_uncertainty:
             means = means * self._relative_errors(origins, simulation.paths, rng)
         expected[expected < NEGLIGIBLE_CLAIMS] = 0
-        return like_late_reports(snapshot, grid, expected, rng.poisson(means))
+        counts = overdispersed_counts(means, self.dispersion, rng)
+        return like_late_reports(snapshot, grid, expected, counts)
 
     def _relative_errors(
         self, origins: "_Origins", paths: int, rng: np.random.Generator
@@ -109,7 +119,8 @@ class ThinnedPoisson(CountFit):
             exposures.append(origins.exposures(chances, season))
         seen, unseen = zip(*exposures, strict=True)
         version = np.arange(paths) % len(seen)
-        accidents = rng.gamma(origins.accidents, size=(paths, len(origins.accidents)))
+        size = paths, len(origins.accidents)
+        accidents = rng.gamma(origins.accidents / self.dispersion, self.dispersion, size)
         credibility = origins.credibility(origins.exposures(self.delay.chances(), self.season)[0])
         rates = origins.rates(accidents, np.array(seen)[version], credibility)
         means = rates * np.array(unseen)[version]
@@ -160,12 +171,14 @@ class _Origins:
         rates = credibility * accidents / seen + (1 - credibility) * np.expand_dims(common, -1)
         return rates[..., self.block]
 
-    def future_reports(self, chances: FloatArray, season: FloatArray) -> FloatArray:
-        """The claims still to be reported, by origin and by the delay in periods."""
+    def future_reports(
+        self, chances: FloatArray, season: FloatArray, ahead: int | None = None
+    ) -> FloatArray:
+        """The claims still to be reported, or those of so many periods, by origin and delay."""
         seen = self.exposures(chances, season)[0]
         rate = self.rates(self.accidents, seen, self.credibility(seen))[self.origin]
         accidents = rate * self.days.exposure * season[self.days.month]
-        ahead = math.ceil(len(chances) / DAYS_A_YEAR / self.grid.years) + 1
+        ahead = ahead or math.ceil(len(chances) / DAYS_A_YEAR / self.grid.years) + 1
         origins = np.arange(len(self.block))
         expected = np.zeros((len(origins), len(origins) + ahead))
         before = reported_within(chances, self.days.elapsed)
@@ -192,7 +205,7 @@ def fit(recipe: BaseRecipe, snapshot: Snapshot, grid: Grid) -> ThinnedPoisson:
     chances = delay.chances()
     old_enough = np.cumsum(days.expected(period, chances, season)[days.elapsed >= 0])[::-1]
     bands = _bands(len(old_enough))
-    return ThinnedPoisson(
+    steady = ThinnedPoisson(
         grid=str(grid),
         delay=delay,
         season=season,
@@ -203,6 +216,12 @@ def fit(recipe: BaseRecipe, snapshot: Snapshot, grid: Grid) -> ThinnedPoisson:
         fitted=tuple(np.add.reduceat(chances[: len(old_enough)] * old_enough, bands[:-1]).tolist()),
         notes=_notes(snapshot, origins, chances),
     )
+
+    def replay(back: int, ahead: int) -> FloatArray:
+        then = _Origins(as_reported_by(snapshot, grid.shift(snapshot.as_of, -back)), grid)
+        return reports_within(then.future_reports(chances, season, ahead), ahead)
+
+    return steady.with_speed(recipe, snapshot, grid, replay)
 
 
 def _bands(span: int) -> IntArray:

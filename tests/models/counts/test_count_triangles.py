@@ -11,8 +11,8 @@ END = date(2020, 12, 31)
 MODELS = ["odp", "bornhuetter-ferguson"]
 
 
-def draw(name, snapshot, grid=YEAR, later=None, seed=0):
-    fitted = count_model(name).fit(Recipe(), snapshot, grid)
+def draw(name, snapshot, grid=YEAR, later=None, seed=0, **settings):
+    fitted = count_model(name).fit(Recipe(**settings), snapshot, grid)
     stored = type(fitted).model_validate_json(fitted.model_dump_json())
     return stored.draw(Recipe(), later or snapshot, Simulation(paths=400, seed=seed))
 
@@ -49,11 +49,14 @@ def test_origins_before_complete_from_do_not_feed_the_factors(steady, ledger_of)
     start = date(2016, 1, 1)
     kept = steady.claims.filter(steady.claims["report_date"] >= start)
     dates = kept["accident_date"].to_numpy(), kept["report_date"].to_numpy()
-    told, untold = (
-        draw("odp", ledger_of(*dates, complete_from=day).as_of(END)).counts.sum(axis=1).mean()
-        for day in (start, None)
+    # A calendar effect would take the slow-looking early years for a change of speed.
+    told, untold, with_effects = (
+        draw("odp", ledger_of(*dates, complete_from=day).as_of(END), calendar_effects=effects)
+        .counts.sum(axis=1)
+        .mean()
+        for day, effects in ((start, False), (None, False), (start, True))
     )
-    assert told == pytest.approx(truly_unreported(steady, END), rel=0.1)
+    assert [told, with_effects] == pytest.approx([truly_unreported(steady, END)] * 2, rel=0.1)
     assert untold > 1.2 * told
 
 

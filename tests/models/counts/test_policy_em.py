@@ -87,7 +87,7 @@ def test_a_policy_that_spans_years_is_split_by_its_days():
 
 def test_known_parameters_are_recovered():
     snapshot = known().as_of(AS_OF)
-    fitted = fit(Recipe(), snapshot, YEAR)
+    fitted = fit(Recipe(calendar_effects=False), snapshot, YEAR)
     frequency, lateness = (each.table.filter(covariate="area") for each in fitted.exhibits()[:2])
     for table, truth in ((frequency, URBAN_FREQUENCY), (lateness, np.exp(URBAN_DELAY))):
         by_level = dict(table.select("level", "relativity").iter_rows())

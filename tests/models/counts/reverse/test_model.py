@@ -44,14 +44,43 @@ def unreported(fit, snapshot):
 
 
 @pytest.mark.parametrize("resolution", ["quarter", "month", "7 days"])
-@pytest.mark.parametrize("learner", LEARNERS)
-def test_without_covariates_the_factors_and_the_counts_are_the_chain_ladder_s(learner, resolution):
+def test_without_covariates_the_factors_and_the_counts_are_the_chain_ladder_s(resolution):
     snapshot = replace(generated_snapshot("baseline", 3000), complete_from=None)
-    fit = fitted(snapshot, learner, covariates=[], resolution=resolution, pooling=0)
+    fit = fitted(snapshot, covariates=[], resolution=resolution, pooling=0)
     triangle = from_snapshot(snapshot, Grid.parse(resolution), "count")
     ours = factors(fit.pattern(snapshot, Grid.parse(resolution), 1).total)[0, 1:]
     assert ours == pytest.approx(development_factors(triangle)[: len(ours)], rel=1e-10)
     assert unreported(fit, snapshot) == pytest.approx(project(triangle).sum(), rel=1e-10)
+
+
+@pytest.mark.parametrize("learner", LEARNERS)
+def test_with_one_category_each_learner_counts_as_a_chain_ladder_for_each_level(reported, learner):
+    rng = np.random.default_rng(0)
+    age = rng.integers(0, 1095, 12_000)
+    slow = rng.random(12_000) < age / 1095
+    delay = np.floor(400 * rng.random(12_000) ** np.where(slow, 1, 4))
+
+    def chain_ladder(rows):
+        return project(from_snapshot(reported(age[rows], delay[rows]), MONTH, "count")).sum()
+
+    snapshot = reported(age, delay, line=np.where(slow, "slow", "fast"))
+    fit = fitted(snapshot, learner, covariates=["line"], resolution="month", pooling=0)
+    apart = chain_ladder(slow) + chain_ladder(~slow)
+    assert fit.parameters()["learner"] == learner
+    assert unreported(fit, snapshot) == pytest.approx(apart, rel=0.04)
+    assert chain_ladder(slice(None)) > 1.4 * apart
+
+
+def test_trees_follow_a_trend_in_one_line_to_the_latest_accidents(reported):
+    rng = np.random.default_rng(0)
+    age, changing = rng.integers(0, 700, 8000), rng.random(8000) < 0.5
+    delay = np.floor(400 * rng.random(8000) ** (3 / np.exp(changing * age / 500)))
+    snapshot, errors = reported(age, delay, line=np.where(changing, "changing", "steady")), []
+    for linear in (True, False):
+        hazard = fitted(snapshot, "xgb", xgb={"linear_start": linear}).hazard
+        # By the valuation date the two lines have the same speed.
+        errors.append(np.log(np.divide(*hazard.risks(np.array([[0.0, 1.0], [1.0, 1.0]]))[0])))
+    assert abs(errors[0]) < 0.1 < abs(errors[1])
 
 
 @pytest.mark.parametrize("learner", LEARNERS)
@@ -97,6 +126,7 @@ def test_splines_recover_a_curved_effect_and_a_season(reported):
 def test_months_add_up_to_quarters_and_years():
     snapshot, fit = on_beta("cox")
     months = fit.square(snapshot, MONTH, 5)
+    steady = fit.model_copy(update={"speed": None})
     group, origin, age = np.nonzero(months.cells)
     cells = pl.DataFrame(
         {
@@ -108,7 +138,8 @@ def test_months_add_up_to_quarters_and_years():
         direct, weight = fit.square(snapshot, grid, 5), months.cells[group, origin, age]
         summed = Square.of_claims(snapshot.as_of, grid, cells, weight, group, months.groups)
         assert summed.resized(*direct.total.shape).cells == pytest.approx(direct.cells, abs=1e-8)
-        assert direct.total[direct.is_future].sum() == pytest.approx(unreported(fit, snapshot))
+        plain = steady.square(snapshot, grid, 5)
+        assert plain.total[plain.is_future].sum() == pytest.approx(unreported(fit, snapshot))
 
 
 def test_drawn_claims_have_the_expected_number_dates_and_covariates():
@@ -117,7 +148,7 @@ def test_drawn_claims_have_the_expected_number_dates_and_covariates():
     assert (drawn.claims["accident_date"] <= snapshot.as_of).all()
     assert (drawn.claims["report_date"] > snapshot.as_of).all()
     total = drawn.counts.sum(axis=1)
-    assert total.mean() == pytest.approx(unreported(fit, snapshot), rel=0.01)
+    assert total.mean() == pytest.approx(square.total[square.is_future].sum(), rel=0.01)
     kind = drawn.covariates["claim_type"].to_numpy().astype(int)
     kinds = Square.of_claims(snapshot.as_of, YEAR, drawn.claims, drawn.weight, kind, square.groups)
     expected = square.cells * square.is_future
