@@ -227,11 +227,15 @@ def _roles(
     amounts = [n for n in measures if measures[n] and found.get(n) not in ("premium", "prior")]
     if "value" not in roles:
         unclear = [name for name in amounts if found.get(name) in (None, "paid")]
-        only = amounts[0] if len(amounts) == 1 else None if unclear else roles.get("incurred")
-        if not (projected := roles.get("paid") or only):
+        sole = amounts[0] if len(amounts) == 1 else None if unclear else roles.get("incurred")
+        if not (projected := roles.get("paid") or sole):
             choose = f"Choose one of {', '.join(amounts)} with --value." if amounts else SHAPES
             raise InputError(f"{table.name} has no single column of values. {choose}")
         roles["value"] = projected
+        if unused := [name for name in amounts if name not in roles.values()]:
+            remarks.notes.append(
+                f'"{projected}" is projected, and not {", ".join(unused)}. Choose with --value.'
+            )
     return roles
 
 
