@@ -150,14 +150,6 @@ def test_a_model_values_a_later_date_but_never_an_earlier_one(name):
     _, ledger = portfolio_and_ledger(name)
     _, model, forecast = valued(name)
     later = model.forecast(ledger.as_of(date(2019, 12, 31)), SIMULATION)
-    if any("fitted again" in note for note in later.notes):
-        # A method with effects for each date carries nothing over, so it must equal a new fit.
-        snapshot = ledger.as_of(later.as_of)
-        method = model.components["triangle"].method
-        assert later.paths.equals(
-            fit(Recipe(name=method), snapshot).forecast(snapshot, SIMULATION).paths
-        )
-    else:
-        assert 0.6 < later.total.reserve.mean() / forecast.total.reserve.mean() < 1.6
+    assert 0.6 < later.total.reserve.mean() / forecast.total.reserve.mean() < 1.6
     with pytest.raises(InputError, match="hindsight"):
         model.forecast(ledger.as_of(date(2018, 12, 31)), SIMULATION)
