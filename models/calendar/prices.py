@@ -14,7 +14,7 @@ from runoff.models.arrays import FloatArray, IntArray, hats
 from runoff.models.calendar.effects import PRICES, CalendarEffect, learn_calendar
 from runoff.models.component import Component
 from runoff.models.exhibit import Exhibit, Plot, Series
-from runoff.models.features.grain import recording_months
+from runoff.models.features.grain import recording_dates, recording_months
 from runoff.models.learners.binning import learn_binning
 
 FEWEST_IN_PERIOD, MOST_PAYMENTS, MOST_PERIODS, MOST_COLUMNS = 10, 200_000, 80, 200
@@ -48,9 +48,7 @@ class Prices(Component):
             rates = tuple(np.expm1(stated_growth + np.diff(self._expected(since + years))).tolist())
         inflation = Inflation(tuple(zip(days.tolist(), index.tolist(), strict=True)), rates)
         rows = snapshot.transactions
-        booked = rows["date"].to_numpy()
-        # What is recorded at the end of an interval was paid, on average, in its middle.
-        made = booked - round((recording_months(snapshot) or 0) * DAYS_A_YEAR / 24)
+        made = rows["date"].to_numpy() - _days_past_middle(snapshot)
         restated = pl.col("restated") * (inflation.restatement(made) / given.restatement(made))
         return replace(
             snapshot, inflation=inflation, transactions=rows.with_columns(restated=restated)
@@ -113,6 +111,15 @@ def learn_prices(snapshot: Snapshot) -> Prices:
         )
     effect = learn_calendar(measured, errors, grid.years, PRICES)
     return Prices(as_of=snapshot.as_of, grid=str(grid), effect=effect)
+
+
+def _days_past_middle(snapshot: Snapshot) -> int:
+    """How long after a period's middle, where future payments count, past ones are recorded."""
+    if not (months := recording_months(snapshot)):
+        return 0
+    length = months * DAYS_A_YEAR / 12
+    since = (np.datetime64(snapshot.as_of) - recording_dates(snapshot)[-1]).astype(np.int64)
+    return round(max(length / 2 - since, -length / 2))
 
 
 def _payments(snapshot: Snapshot) -> pl.DataFrame:

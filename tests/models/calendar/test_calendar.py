@@ -74,6 +74,8 @@ def test_deviations_have_a_mean_of_one_and_widen():
 def test_without_measurements_nothing_is_expected():
     effect = learn_calendar(np.full(3, np.nan), np.zeros((3, 3)), 0.25, PRICES)
     assert effect.slope == 0 and not effect.past.any()
+    factors = effect.deviations(np.array([0.5, 1.5]), 200, np.random.default_rng(0))
+    assert factors.mean(axis=1) == pytest.approx(1, abs=0.01)
 
 
 def test_a_change_in_the_mix_of_ages_is_no_change_of_speed():
