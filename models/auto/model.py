@@ -15,21 +15,22 @@ from runoff.models.auto import blend, candidates, selection
 from runoff.models.auto.candidates import BASE_MODEL, member_recipe, normalised
 from runoff.models.auto.options import AutoRecipe
 from runoff.models.auto.prices import Trend
-from runoff.models.auto.risk import Risks, model_spread, variance_exhibit
+from runoff.models.auto.risk import Risks, model_spread, parameter_factors, variance_exhibit
 from runoff.models.auto.shifts import shift_warnings
 from runoff.models.component import Component, Plan
 from runoff.models.development.projection.model import assumption_notes, projection_grid
 from runoff.models.development.projection.valued_claims import ValuedClaims
-from runoff.models.development.projection.values import Values
 from runoff.models.development.run_off import draw_unreported, plan_counts
+from runoff.models.doubts import Doubt
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.large_claims import learn_tail
 from runoff.models.forecast import Forecast, Simulation
-from runoff.models.model import FittedModel, fit
+from runoff.models.model import FittedModel
 from runoff.models.unreported import Unreported
 
 FALLBACK = "hierarchical-glm"
 RUNAWAY = 2.5
+LEAST_DOUBTING_WEIGHT = 0.25
 
 
 class Member(Component):
@@ -101,7 +102,7 @@ def plan(recipe: AutoRecipe, snapshot: Snapshot) -> Plan:
 def _fit_member(recipe: AutoRecipe, snapshot: Snapshot) -> Member:
     try:
         trend = Trend.for_member(recipe, snapshot)
-        model = fit(recipe, trend.restate(snapshot))
+        model = trend.fit(recipe, snapshot)
         return Member(stored=json.loads(model.to_json()), trend=trend)
     except SettingsError:
         raise
@@ -120,14 +121,12 @@ def forecast(
     if members[BASE_MODEL].failure:
         return _without_projection(members, snapshot, simulation)
     base_model = members.pop(BASE_MODEL).model
-    valued = ValuedClaims.of(
-        base_model.recipe, cast(Values, base_model.components["values"]), snapshot
-    )
+    valued = ValuedClaims.of(base_model.recipe, base_model.components, snapshot)
     # A pilot run of each member, on few paths and to the end of the run-off, gives its means.
     pilot = selection.member_simulation(snapshot, simulation.seed)
     pilot = replace(pilot, threads=simulation.threads)
     run_off = valued.run_off(_unreported(recipe, components, snapshot, pilot), pilot)
-    pilot_run = valued.simulate(run_off, valued.factors(run_off))
+    pilot_run = run_off.simulate(valued.developer(run_off, valued.factors(run_off)))
     capped = valued.fit.tail.with_large_claims_capped(snapshot)
     others, failures = _member_forecasts(members, capped, pilot)
     outlying = float(((valued.excess - 1) * valued.value).sum() * valued.fit.design.unit)
@@ -139,9 +138,9 @@ def forecast(
     run_off = valued.run_off(_unreported(recipe, components, snapshot, simulation), simulation)
     means = blend.base_means(valued, run_off, pilot_run)
     adjustment = blend.adjustments(valued, means, pilot_run, others, weights)
-    years, shock = valued.years_ahead(run_off.future), recipe.auto.calendar_shock or 0.0
+    years, shock = run_off.years_ahead, recipe.auto.calendar_shock or 0.0
     spread = model_spread(totals, weights)
-    risks = Risks.drawn(valued.factors(run_off), years, shock, spread, simulation)
+    risks = Risks.drawn(parameter_factors(valued, run_off), years, shock, spread, simulation)
     result = valued.simulate(run_off, risks.factors, adjustment)
 
     tested = cast(selection.Selection | None, components.get("selection"))
@@ -150,14 +149,31 @@ def forecast(
         *failures,
         *runaways,
         *base_model.notes,
-        *assumption_notes(valued),
+        *assumption_notes(valued, snapshot),
     ]
-    notes += [*result.notes, *shift_warnings(snapshot, valued.states, valued.fit)]
+    notes += [*result.notes, *shift_warnings(valued)]
     exhibits = (
         _weights_exhibit(recipe, tested, weights, totals),
         variance_exhibit(risks.variances(result), shock),
     )
-    return replace(result, notes=tuple(notes), exhibits=(*result.exhibits, *exhibits))
+    doubts = (*result.doubts, *member_doubts(others, weights))
+    return replace(
+        result, notes=tuple(notes), exhibits=(*result.exhibits, *exhibits), doubts=doubts
+    )
+
+
+def member_doubts(forecasts: Mapping[str, Forecast], weights: Mapping[str, float]) -> list[Doubt]:
+    """Each kind of doubt that members with enough weight between them have, in their own words."""
+    raised: dict[str, dict[str, str]] = {}
+    for name in sorted(forecasts, key=lambda name: -weights[name]):
+        for doubt in forecasts[name].doubts:
+            raised.setdefault(doubt.code, {}).setdefault(name, doubt.text)
+    doubts = []
+    for code, texts in raised.items():
+        if (weight := sum(weights[name] for name in texts)) >= LEAST_DOUBTING_WEIGHT:
+            whose = f"From {' and '.join(texts)}, with {weight:.0%} of the weight"
+            doubts.append(Doubt(code, f"{whose}: {next(iter(texts.values()))}"))
+    return doubts
 
 
 def _unreported(

@@ -1,4 +1,4 @@
-"""The projection's trend in prices, lent to the members that learn none of their own."""
+"""The trend in prices that the recipe gives, for the members that would learn their own."""
 
 from dataclasses import replace
 from datetime import timedelta
@@ -11,9 +11,8 @@ from runoff.data_contracts.inflation import Inflation
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.auto.options import AutoRecipe
 from runoff.models.component import Learned
-from runoff.models.development.projection.model import projection_grid
-from runoff.models.development.projection.states import build_states
-from runoff.models.development.projection.trend import damped_years, learn_trend
+from runoff.models.development.projection.released import damped_years
+from runoff.models.model import FittedModel, fit
 
 # Triangles carry past inflation in their factors, and `odm` in the case reserves.
 LEVEL_PRICES = ("hierarchical-glm", "hierarchical-gbm", "claim-score")
@@ -21,7 +20,7 @@ YEARS_BACK, YEARS_AHEAD = 100, 30
 
 
 class Trend(Learned):
-    """A yearly force of inflation. One that was learned fades in the future."""
+    """A yearly force of inflation. One that release 0.1.0 learned `fades` in the future."""
 
     force: float = 0.0
     fades: bool = True
@@ -29,12 +28,16 @@ class Trend(Learned):
     @classmethod
     def for_member(cls, recipe: AutoRecipe, snapshot: Snapshot) -> "Trend":
         """No trend for a member that needs none, or where the settings give the inflation."""
-        if recipe.name not in LEVEL_PRICES or snapshot.inflation != Inflation():
+        given = recipe.projection.trend
+        if given is None or recipe.name not in LEVEL_PRICES or snapshot.inflation != Inflation():
             return cls()
-        if recipe.projection.trend is not None:
-            return cls(force=np.log1p(recipe.projection.trend), fades=False)
-        grid = projection_grid(recipe, snapshot)
-        return cls(force=learn_trend(build_states(snapshot, grid, recipe.max_development, None))[0])
+        return cls(force=np.log1p(given), fades=False)
+
+    def fit(self, recipe: AutoRecipe, snapshot: Snapshot) -> FittedModel:
+        """The member's model. With a given trend, it learns no prices."""
+        if not self.fades:
+            recipe = recipe.model_copy(update={"calendar_effects": False})
+        return fit(recipe, self.restate(snapshot))
 
     def restate(self, snapshot: Snapshot) -> Snapshot:
         """The snapshot with this trend as its price index and its future rates."""

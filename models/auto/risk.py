@@ -1,7 +1,7 @@
 """Systemic and model risk, and the split of the variance by its source."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -9,7 +9,8 @@ import polars as pl
 from runoff.models.arrays import FloatArray, ratio
 from runoff.models.calendar.effects import mirrored_normals
 from runoff.models.development.projection.kernel import Factors
-from runoff.models.development.projection.valued_claims import lognormal
+from runoff.models.development.projection.valued_claims import ValuedClaims, lognormal
+from runoff.models.development.run_off import RunOff
 from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.forecast import Forecast, Simulation
 from runoff.models.simulation.streams import generator
@@ -61,6 +62,15 @@ class Risks:
         }
         process = float(forecast.total.reserve.var()) - sum(shared.values())
         return {"process": max(process, 0)} | shared
+
+
+def parameter_factors(valued: ValuedClaims, run_off: RunOff) -> Factors:
+    """The projection's factors without its own shocks to prices, which systemic risk replaces."""
+    if prices := valued.prices:
+        steady = prices.effect.model_copy(update={"wander": 0.0})
+        components = {**valued.components, "prices": prices.model_copy(update={"effect": steady})}
+        valued = replace(valued, components=components)
+    return valued.factors(run_off)
 
 
 def model_spread(totals: Mapping[str, float], weights: Mapping[str, float]) -> float:

@@ -21,7 +21,6 @@ from runoff.models.evaluation.outcome import Outcome
 from runoff.models.exhibit import Exhibit
 from runoff.models.features.grain import recording_months
 from runoff.models.forecast import Forecast, Groups, Simulation
-from runoff.models.model import fit
 from runoff.models.scores import crps
 
 # Numerical trouble in one model must not cost the others.
@@ -167,8 +166,8 @@ def _valuation_at(snapshot: Snapshot, day: date) -> _EarlierValuation | None:
 
 
 def _score(recipe: AutoRecipe, name: str, earlier: _EarlierValuation) -> Record:
-    then = Trend.for_member(recipe, earlier.snapshot).restate(earlier.snapshot)
-    forecast = fit(recipe, then).forecast(then, earlier.simulation)
+    then, trend = earlier.snapshot, Trend.for_member(recipe, earlier.snapshot)
+    forecast = trend.fit(recipe, then).forecast(trend.restate(then), earlier.simulation)
     total, actual = forecast.total.reserve, float(earlier.paid_by_year.sum())
     if not np.isfinite(total).all():
         raise ArithmeticError("its forecast is not a finite number")

@@ -8,17 +8,19 @@ from scipy import stats
 from runoff.data_contracts.grid import YEAR
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import BoolArray, FloatArray, ratio, sums_by
+from runoff.models.calendar.effects import CalendarEffect
 from runoff.models.development.projection.states import States
-from runoff.models.development.projection.values import Values
+from runoff.models.development.projection.valued_claims import ValuedClaims
 from runoff.models.learners.binning import learn_binning, learn_periods
 
 # A shift is named if it is both this many standard errors and this large.
-LEAST_Z_SCORE, LEAST_CHANGE, LEAST_MIX_CHANGE, LEAST_DRIFT = 3.0, 0.1, 0.05, 0.02
+LEAST_Z_SCORE, LEAST_CHANGE, LEAST_MIX_CHANGE, LEAST_PRICE_CHANGE = 3.0, 0.1, 0.05, 0.05
 EARLIER_YEARS = 4
 
 
-def shift_warnings(snapshot: Snapshot, states: States, fit: Values) -> tuple[str, ...]:
-    """`states` are in today's prices."""
+def shift_warnings(valued: ValuedClaims) -> tuple[str, ...]:
+    """Shifts in the speed of settlement, case reserves, inflation and the mix of claims."""
+    snapshot, states, fit = valued.snapshot, valued.states, valued.fit
     is_open = (states.time_closed == 0) & (states.development > 1)
     recent = states[is_open & (states.time >= -1 - EARLIER_YEARS)]
     notes, past = [], recent[~recent.is_today]
@@ -37,12 +39,20 @@ def shift_warnings(snapshot: Snapshot, states: States, fit: Values) -> tuple[str
             "after the trend. If that is a change of practice, models that read them will "
             f"{'over' if change > 0 else 'under'}state the reserve."
         )
-    if abs(fit.drift) > max(2 * fit.drift_error, LEAST_DRIFT):
+    if valued.prices and abs(change := _price_change(valued.prices.effect)) > LEAST_PRICE_CHANGE:
         notes.append(
-            f"Claims inflation has shifted: open claims are now being revised {abs(fit.drift):.1%} "
-            f"a year {'faster' if fit.drift > 0 else 'more slowly'} than they were on average."
+            f"Claims inflation has shifted: in the last year, prices were {abs(change):.0%} "
+            f"{'above' if change > 0 else 'below'} the trend of the years before."
         )
     return (*notes, *_mix_warnings(snapshot))
+
+
+def _price_change(effect: CalendarEffect) -> float:
+    """The last year's prices over those that the earlier years' growth suggests, less 1."""
+    years_ago = ((np.arange(len(effect.past))[::-1] + 0.5) * effect.period_years).astype(np.int64)
+    levels = ratio(sums_by(years_ago, effect.past), np.bincount(years_ago))
+    growth = -np.diff(levels[: EARLIER_YEARS + 2])
+    return float(np.expm1(growth[0] - growth[1:].mean())) if len(growth) > 1 else 0.0
 
 
 def _change(states: States, values: FloatArray, is_recent: BoolArray) -> float | None:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from runoff.data_contracts.grid import Grid
-from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.arrays import FloatArray, IntArray, hats
 from runoff.models.component import Learned
 from runoff.models.development.projection.states import States
 
@@ -14,11 +14,6 @@ YEARS_CLOSED = (0.0, 0.5, 1.0, 2.0, 4.0)
 # departure at any one age, and of a further effect.
 MAIN, STEP, DEPARTURE, FURTHER = 0.5, 0.15, 0.5, 0.15
 TAPER_YEARS = 2.0
-
-
-def spline_basis(values: FloatArray | IntArray, knots: tuple[float, ...]) -> FloatArray:
-    """A linear spline basis with these knots, constant outside them."""
-    return np.column_stack([np.interp(values, knots, row) for row in np.eye(len(knots))])
 
 
 class Design(Learned):
@@ -47,7 +42,7 @@ class Design(Learned):
             further += [reserve * each for each in (paid > 0, count, quiet, delay)]
             further += [np.sqrt(reserve * paid), *np.minimum(reserve, [last, paid])]
         by_age = np.column_stack(main)
-        aged = (by_age[:, :, None] * spline_basis(states.age, self.ages)[:, None, :]).reshape(
+        aged = (by_age[:, :, None] * hats(states.age, self.ages)[:, None, :]).reshape(
             len(relativity), -1
         )
         of_open = np.column_stack([by_age, *further, aged])

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -11,10 +10,9 @@ from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.component import Component, Plan
 from runoff.models.development.projection.options import ProjectionRecipe
-from runoff.models.development.projection.trend import HALF_LIFE_YEARS
 from runoff.models.development.projection.valued_claims import ValuedClaims
-from runoff.models.development.projection.values import Values, fit_values
-from runoff.models.development.run_off import draw_unreported, plan_counts
+from runoff.models.development.projection.values import fit_values
+from runoff.models.development.run_off import draw_unreported, plan_counts, plan_prices
 from runoff.models.features.grain import choose_grid, grid_notes, recording_months, thin_segments
 from runoff.models.forecast import Forecast, Simulation
 
@@ -34,10 +32,13 @@ def projection_grid(recipe: ProjectionRecipe, snapshot: Snapshot) -> Grid:
 
 
 def plan(recipe: ProjectionRecipe, snapshot: Snapshot) -> Plan:
-    """Plan a fit of the counts and of the values."""
+    """Plan a fit of the counts, the prices and the values."""
     grid = projection_grid(recipe, snapshot)
     recipe = recipe.model_copy(update={"grid": str(grid)})
     fits = plan_counts(recipe, snapshot, grid)
+    if recipe.projection.trend is None:
+        snapshot, prices = plan_prices(recipe, snapshot)
+        fits |= prices
     fits["values"] = partial(fit_values, recipe, snapshot, grid)
     return Plan(recipe, fits, (*grid_notes(snapshot, grid), *thin_segments(snapshot)))
 
@@ -49,26 +50,25 @@ def forecast(
     simulation: Simulation,
 ) -> Forecast:
     """Value each claim, and let it run off as comparable claims did."""
-    valued = ValuedClaims.of(recipe, cast(Values, components["values"]), snapshot)
+    valued = ValuedClaims.of(recipe, components, snapshot)
     run_off = valued.run_off(draw_unreported(recipe, components, snapshot, simulation), simulation)
     result = valued.simulate(run_off, valued.factors(run_off))
-    return replace(result, notes=(*assumption_notes(valued), *result.notes))
+    return replace(result, notes=(*assumption_notes(valued, snapshot), *result.notes))
 
 
-def assumption_notes(valued: ValuedClaims) -> tuple[str, ...]:
+def assumption_notes(valued: ValuedClaims, snapshot: Snapshot) -> tuple[str, ...]:
     """What was assumed of inflation and of large claims."""
-    fit, snapshot, notes = valued.fit, valued.snapshot, []
-    if valued.recipe.projection.trend is None:
-        beyond = " beyond the inflation index" if snapshot.inflation.index else ""
+    fit, given, notes = valued.fit, snapshot.inflation, []
+    if prices := valued.prices:
+        beyond = " beyond the inflation index" if given.index else ""
         ahead = (
             "The settings' future rate takes its place from here on."
-            if any(snapshot.inflation.future_rates) and not snapshot.inflation.index
-            else f"The projection carries on from {np.expm1(fit.trend + fit.drift):+z.1%} a year, "
-            f"halving every {HALF_LIFE_YEARS:g} years."
+            if any(given.future_rates) and not given.index
+            else f"The projection carries it on, halving every {prices.effect.half_life:g} years."
         )
         notes.append(
-            f"Claims inflation, measured on comparable payments, has been "
-            f"{np.expm1(fit.trend):+z.1%} a year{beyond}. {ahead}"
+            f"Claims inflation, measured on comparable payments, now runs at "
+            f"{np.expm1(prices.effect.slope):+z.1%} a year{beyond}. {ahead}"
         )
     factors = fit.tail.factors(snapshot)
     if outliers := int((factors < 0.8).sum()):

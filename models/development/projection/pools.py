@@ -1,7 +1,7 @@
 """Pools of past steps, which give a claim's value its timing and its distribution.
 
 Each pool of open claims is balanced so that what is paid, plus the value that remains, is on
-average the value before the step. The simulated mean is therefore the regression's value.
+average the value before the step. The simulated mean is therefore the claim's value.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from runoff.models.arrays import FloatArray, IntArray, ratio, sums_by
+from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.development.projection.kernel import (
     IS_OPEN,
     JUST_CLOSED,
@@ -27,7 +27,6 @@ from runoff.models.learners.binning import learn_periods
 Built = TypeVar("Built")
 
 FEWEST_STEPS, MOST_OWN_SEGMENTS = 150, 20
-CLOSED_ROUNDS = 40
 SCALE_QUANTILES = (0.15, 0.35, 0.55, 0.75, 0.9)
 LARGEST_QUANTILE = 0.99
 EXPOSURE_EDGES = (1 / 3, 2 / 3)
@@ -42,13 +41,14 @@ class _Steps:
     next_scale: FloatArray
     next_value: FloatArray
     status: IntArray
+    weight: FloatArray
 
     def pool(self, rows: IntArray, *, balanced: bool) -> FloatArray:
-        """The slots of these rows. Each gets a share in proportion to its scale."""
+        """The slots of these rows. Each gets a share in proportion to its weighted scale."""
         # In order of outcome, evenly spaced picks keep the mean far better than random ones.
         outcome = (self.paid + self.next_value)[rows] / self.scale[rows]
         rows = rows[np.argsort(outcome, kind="stable")]
-        reach = np.cumsum(self.scale[rows])
+        reach = np.cumsum(self.scale[rows] * self.weight[rows])
         picked = rows[np.searchsorted(reach, (np.arange(SLOTS) + 0.5) / SLOTS * reach[-1])]
         scale = self.scale[picked]
         mean = float(((self.paid + self.next_value)[picked] / scale).mean())
@@ -59,32 +59,12 @@ class _Steps:
         )
 
 
-def scales(fit: Values, states: States, relativity: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Each row's value, and the positive scale that its steps are in proportion to."""
-    values = fit.of(states, relativity)
-    is_new = states.development == 1
-    values[is_new] = fit.mean_cost * relativity[states.claim[is_new]]
-    classes, paid = fit.design.closed_class(states.time_closed), states.paid / fit.design.unit
-    # A closed claim's scale follows its value, as far as that keeps it positive.
-    plain = fit.design.closed_scale(states)
-    rate = ratio(sums_by(classes, values), sums_by(classes, plain))[classes]
-    following = np.clip(ratio(values * np.sign(rate), np.abs(rate), 1.0), plain / 4, plain * 4)
-    scale = np.where(classes == 0, values, following)
-    # Closed claims' pools cannot be balanced, since their mean may be zero or less. So their values
-    # are made the pools' own means, which the open claims' pools then allow for.
-    past = ~states.is_today
-    held = sums_by(classes, scale * past)
-    for _ in range(CLOSED_ROUNDS * bool(classes.any())):
-        rates = ratio(sums_by(classes, (paid + states.following(values)) * past), held)
-        values = np.where(classes > 0, rates[classes] * scale, values)
-    return values, scale
-
-
 def build_pools(
     fit: Values,
     states: States,
     values: FloatArray,
     scale: FloatArray,
+    weight: FloatArray,
     exposure: FloatArray,
     segment: IntArray,
 ) -> Pools:
@@ -97,7 +77,7 @@ def build_pools(
     moved = is_open | (states.paid != 0)
     status = np.where(states.settles, np.where(moved, JUST_CLOSED, STAYS_CLOSED), IS_OPEN)
     paid = states.paid / fit.design.unit
-    steps = _Steps(scale, paid, states.following(scale), states.following(values), status)
+    steps = _Steps(scale, paid, states.following(scale), states.following(values), status, weight)
     # A claim in its last counted period has no next value, so its step suits no younger claim.
     goes_on = past & (states.development != fit.design.longest)
     later = np.flatnonzero(past & is_open & (states.development > 1))

@@ -46,7 +46,7 @@ class States:
         """The rows that a forecast starts from."""
         return self.time == 0
 
-    def following(self, values: FloatArray) -> FloatArray:
+    def following(self, values: FloatArray | IntArray) -> FloatArray:
         """For each row, the value of its claim's next period; 0 where there is none."""
         goes_on = (np.diff(self.claim) == 0) & (np.diff(self.development) == 1)
         return np.append(np.where(goes_on, values[1:], 0), 0)

@@ -17,10 +17,11 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, StoredArray
 from runoff.models.component import Component
+from runoff.models.development.projection.balance import Balance, learn_balance
 from runoff.models.development.projection.design import AGES, Design
 from runoff.models.development.projection.options import ProjectionRecipe
+from runoff.models.development.projection.speed import usual_speed_weights
 from runoff.models.development.projection.states import States, build_states
-from runoff.models.development.projection.trend import learn_trend, recent_drift
 from runoff.models.development.run_off import require_closings, require_payments
 from runoff.models.features.large_claims import ParetoTail, learn_tail
 from runoff.models.features.panel import static_features
@@ -31,10 +32,15 @@ ROWS_A_CHUNK = 50_000
 FIRST_NOISE = 2.0
 MOST_FEEDBACK = 0.85
 LEAST_VALUE = 0.02
+OLDEST_ROWS = 200
 
 
 class Values(Component):
-    """`new_claim` is a claim's whole cost over `mean_cost`, by its delay and covariates."""
+    """`new_claim` is a claim's whole cost over `mean_cost`, by its delay and covariates.
+
+    `trend` is the force of inflation that the recipe gives. A model of release 0.1.0 has no
+    `balance`, and holds a learned `trend` and the last three fields instead.
+    """
 
     kind = "projection"
 
@@ -45,20 +51,23 @@ class Values(Component):
     mean_cost: float
     tail: ParetoTail
     trend: float
-    drift: float
-    trend_error: float
-    drift_error: float
+    balance: Balance | None = None
+    drift: float = 0.0
+    trend_error: float = 0.0
+    drift_error: float = 0.0
 
     def parameters(self) -> dict[str, str]:
         return {"grid": self.design.grid, "features": str(len(self.coefficients))}
 
     def metrics(self) -> dict[str, float]:
-        metrics = self.model_dump(include={"trend", "drift", "trend_error", "mean_cost"})
-        return metrics | {"large_claim_threshold": self.tail.threshold}
+        return {"mean_cost": self.mean_cost, "large_claim_threshold": self.tail.threshold}
 
     def of(self, states: States, relativity: FloatArray) -> FloatArray:
         """Each row's value in units. `relativity` is by claim."""
-        return _values(self.design, self.coefficients, states, relativity)
+        values = _values(self.design, self.coefficients, states, relativity)
+        is_new = states.development == 1
+        values = self.balance.applied(states, values) if self.balance else values
+        return np.where(is_new, self.mean_cost * relativity[states.claim], values)
 
     def relativity(
         self, claims: pl.DataFrame, covariates: pl.DataFrame, snapshot: Snapshot
@@ -69,47 +78,53 @@ class Values(Component):
 
 
 def fit_values(recipe: ProjectionRecipe, snapshot: Snapshot, grid: Grid) -> Values:
-    """Solve once without covariates, learn their effect on cost, and solve again with it."""
+    """Solve once without covariates, learn their effect on cost, solve again, and balance."""
     tail = learn_tail(snapshot, recipe.projection.large_claims)
     states = build_states(
         tail.with_large_claims_capped(snapshot), grid, recipe.max_development, None
     )
     _check_enough(states, recipe)
-    trend, trend_error = learn_trend(states)
-    if is_given := recipe.projection.trend is not None:
-        trend, trend_error = float(np.log1p(recipe.projection.trend or 0)), 0.0
+    trend = float(np.log1p(recipe.projection.trend or 0))
     states = states.deflated(trend, grid)
-    paid_since = states.total_from(states.paid)
-    design = _design(recipe, snapshot, grid, states, paid_since)
-    regression = _Regression.of(design, states, paid_since / design.unit, snapshot.claims.height)
+    design, weights = _design(recipe, snapshot, grid, states), step_weights(recipe, states, grid)
+    regression = _Regression.of(design, states, weights, snapshot.claims.height)
 
     relativity: FloatArray = np.ones(snapshot.claims.height)
     equations = regression.equations(relativity)
     values = _values(design, equations.solve(FIRST_NOISE)[0], states, relativity)
     noise = equations.noise(regression.meat(values, relativity))
     new_claim, relativity = _fit_new_claim(*regression.costs(values), snapshot, grid, recipe)
-    equations = regression.equations(relativity)
-    coefficients, inverse = equations.solve(noise)
+    coefficients, inverse = regression.equations(relativity).solve(noise)
     values = _values(design, coefficients, states, relativity)
+    covariance = inverse @ regression.meat(values, relativity) @ inverse.T
+    oldest = _oldest_open(states)
+    features = design.columns(oldest, relativity[oldest.claim]).sum(axis=0)
+    error = np.sqrt(abs(features @ covariance @ features))
+    error /= _values(design, coefficients, oldest, relativity).sum()
     claims, costs = regression.costs(values)
-    learned = ~states.is_today & (states.development > 1)
-    revision = states.paid / design.unit + states.following(values) - values
-    years_ago = np.floor(-states.time[learned] - 1e-9).astype(np.int64)
-    drift, drift_error = recent_drift(
-        years_ago, np.abs(values[learned]) * grid.years, revision[learned]
-    )
+    mean_cost = max(costs.sum() / relativity[claims].sum(), LEAST_VALUE)
+    values = np.where(states.development == 1, mean_cost * relativity[states.claim], values)
+    balance = learn_balance(design, states, values, weights, error)
     return Values(
         design=design,
         coefficients=coefficients,
-        covariance=inverse @ regression.meat(values, relativity) @ inverse.T,
+        covariance=covariance,
         new_claim=new_claim,
-        mean_cost=max(costs.sum() / relativity[claims].sum(), LEAST_VALUE),
+        mean_cost=mean_cost * balance.factors[0],
         tail=tail,
         trend=trend,
-        drift=0.0 if is_given else drift,
-        trend_error=trend_error,
-        drift_error=0.0 if is_given else drift_error,
+        balance=balance,
     )
+
+
+def step_weights(recipe: ProjectionRecipe, states: States, grid: Grid) -> FloatArray:
+    """How much each row's step counts."""
+    return usual_speed_weights(states, grid) if recipe.calendar_effects else np.ones(len(states))
+
+
+def _oldest_open(states: States) -> States:
+    rows = np.flatnonzero((states.time_closed == 0) & (states.development > 1))
+    return states[rows[np.argsort(-states.development[rows], kind="stable")[:OLDEST_ROWS]]]
 
 
 def _check_enough(states: States, recipe: ProjectionRecipe) -> None:
@@ -125,15 +140,13 @@ def _check_enough(states: States, recipe: ProjectionRecipe) -> None:
         )
 
 
-def _design(
-    recipe: ProjectionRecipe, snapshot: Snapshot, grid: Grid, states: States, paid_since: FloatArray
-) -> Design:
+def _design(recipe: ProjectionRecipe, snapshot: Snapshot, grid: Grid, states: States) -> Design:
     learned = ~states.is_today & (states.development > 1) & (states.time_closed == 0)
     oldest = np.quantile(states.age[learned], 0.99)
     ages = [age for age in AGES if age == 0 or grid.years / 2 < age <= 1.5 * oldest]
     return Design(
         grid=str(grid),
-        unit=float(np.abs(paid_since[learned]).mean()),
+        unit=float(np.abs(states.total_from(states.paid)[learned]).mean()),
         ages=tuple(ages if len(ages) > 1 else (0.0, grid.years)),
         has_case_reserves=bool(states.case_reserve[learned].any()),
         longest=recipe.max_development,
@@ -191,24 +204,27 @@ class _Equations:
 
 @dataclass(frozen=True)
 class _Regression:
+    """`until_today` is the product of the weights of a row's steps from then to today."""
+
     design: Design
     states: States
     paid_since: FloatArray
+    until_today: FloatArray
     learned: IntArray
     weight: FloatArray
     claims: int
 
     @classmethod
-    def of(
-        cls, design: Design, states: States, paid_since: FloatArray, claims: int
-    ) -> "_Regression":
+    def of(cls, design: Design, states: States, of_step: FloatArray, claims: int) -> "_Regression":
         learned = np.flatnonzero(~states.is_today & (states.development > 1))
         past = states[learned]
         is_open = past.time_closed == 0
         each = len(np.unique(past.claim[is_open])) / is_open.sum()
         # Large claims are noisier. Weights from the fitted values would bias those values down.
         size = (np.maximum(past.cumulative_paid, 0) + past.case_reserve) / design.unit
-        return cls(design, states, paid_since, learned, each / np.sqrt(1 + size), claims)
+        until_today = np.exp(states.total_from(np.log(of_step)))
+        paid = until_today * states.total_from(states.paid * of_step / until_today) / design.unit
+        return cls(design, states, paid, until_today, learned, each / np.sqrt(1 + size), claims)
 
     def _claim_chunks(
         self, relativity: FloatArray
@@ -237,12 +253,13 @@ class _Regression:
             now = self.design.columns(self.states[today[claims]], relativity[claims])
             now[today[claims] < 0] = 0
             gram = gram + weighted.T @ columns
-            ahead = ahead + np.add.reduceat(weighted, firsts).T @ now
+            ahead = ahead + np.add.reduceat(weighted * self.until_today[rows, None], firsts).T @ now
             right = right + weighted.T @ self.paid_since[rows]
         return _Equations(gram, ahead, right, *self.design.prior(len(right)))
 
     def _targets(self, values: FloatArray) -> FloatArray:
-        return self.paid_since + np.append(values, 0)[self._today()][self.states.claim]
+        today = np.append(values, 0)[self._today()][self.states.claim]
+        return self.paid_since + self.until_today * today
 
     def meat(self, values: FloatArray, relativity: FloatArray) -> FloatArray:
         """The middle of the sandwich covariance. One claim's rows count as one observation."""

@@ -1,4 +1,5 @@
 import tomllib
+from dataclasses import replace
 from datetime import date
 from functools import cache
 
@@ -10,9 +11,11 @@ from support import generated_snapshot, ledger_of
 
 from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.models.auto import selection
+from runoff.models.auto.model import member_doubts
 from runoff.models.auto.prices import Trend
 from runoff.models.auto.selection import Record, calendar_shock, weights_from
 from runoff.models.catalogue import Recipe
+from runoff.models.doubts import Doubt
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 from runoff.tasks.settings.toml import recipe_text
@@ -168,7 +171,7 @@ def test_each_shift_is_named_and_a_steady_ledger_has_none():
     assert "Claims inflation" in shifts(ledger_of(claims, dearer).as_of(AS_OF))
 
 
-def test_a_member_without_a_trend_of_its_own_is_lent_one():
+def test_a_member_takes_a_given_trend_and_otherwise_learns_its_own():
     claims, transactions = markov_tables(8000)
     growth = 1.1 ** (pl.col("date").dt.year() - 2020.5)
     snapshot = ledger_of(claims, transactions.with_columns(pl.col("paid") * growth)).as_of(AS_OF)
@@ -180,6 +183,26 @@ def test_a_member_without_a_trend_of_its_own_is_lent_one():
     member = model.components["hierarchical-glm"].forecast(snapshot, Simulation(200))
     flows = member.cashflows["rbns"].to_numpy()[:4] / snapshot.claims["is_open"].sum()
     assert flows == pytest.approx(true, rel=0.08)
-    learned = Trend.for_member(Recipe(name="hierarchical-glm", grid="year"), snapshot)
-    assert np.expm1(learned.force) == pytest.approx(0.1, abs=0.025) and learned.fades
-    assert Trend.for_member(Recipe(name="chain-ladder"), snapshot).restate(snapshot) is snapshot
+    assert "prices" not in model.components["hierarchical-glm"].model.components
+    member = fit(Recipe(name="auto", grid="year", auto=only), snapshot).components[
+        "hierarchical-glm"
+    ]
+    assert member.trend == Trend()
+    slope = member.model.components["prices"].effect.slope
+    assert np.expm1(slope) == pytest.approx(0.1, abs=0.025)
+
+
+def test_the_tails_share_is_measured_on_the_blend():
+    alone = fit(Recipe(name="projection", grid="year"), markov()).forecast(markov(), Simulation(50))
+    assert valued(markov(), 50, **ALONE)[1].tail_share == pytest.approx(alone.tail_share, rel=0.1)
+    assert 0.5 < usual()[1].tail_share / alone.tail_share < 1.5
+
+
+def test_doubts_are_passed_on_where_their_members_carry_weight():
+    def doubting(*codes):
+        return replace(usual()[1], doubts=tuple(Doubt(code, f"It is {code}.") for code in codes))
+
+    forecasts = {"a": doubting("odd", "thin"), "b": doubting("odd"), "c": doubting()}
+    assert member_doubts(forecasts, {"a": 0.1, "b": 0.2, "c": 0.7}) == [
+        Doubt("odd", "From b and a, with 30% of the weight: It is odd.")
+    ]

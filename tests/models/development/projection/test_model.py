@@ -7,6 +7,7 @@ import pytest
 from markov import AS_OF, OPEN_CLAIM_MEAN, PAYS, SETTLES, markov_tables
 from support import ledger_of, outside_ledger
 
+from benchmarks.accuracy.traits import trait_tables
 from runoff.data_contracts.errors import ModelError
 from runoff.models.catalogue import Recipe
 from runoff.models.development.projection import kernel
@@ -52,7 +53,7 @@ def test_the_simulated_mean_is_the_regressions_value():
     snapshot = markov(recovers=0.5, reopens=0.25)
     model, forecast = valued(snapshot, parameter_uncertainty=False, **STEADY)
     values = model.components["values"]
-    outlook = ValuedClaims.of(model.recipe, values, snapshot)
+    outlook = ValuedClaims.of(model.recipe, model.components, snapshot)
     assert forecast.rbns.reserve.mean() == pytest.approx(
         outlook.value.sum() * values.design.unit, rel=0.01
     )
@@ -70,7 +71,7 @@ def test_a_known_trend_is_learned_and_a_given_one_is_carried_on():
         AS_OF
     )
     model, learned = valued(snapshot, grid="year")
-    assert np.expm1(model.components["values"].trend) == pytest.approx(0.08, abs=0.01)
+    assert np.expm1(model.components["prices"].effect.slope) == pytest.approx(0.08, abs=0.01)
     _, given = valued(snapshot, grid="year", projection={"trend": 0.08})
     level = valued(markov(), **STEADY)[1].cashflows["rbns"].to_numpy()
     inflated = level @ 1.08 ** (np.arange(len(level)) + 0.5)
@@ -181,3 +182,59 @@ def test_each_segment_runs_off_at_its_own_speed():
         for part in ("rbns", "ibnr"):
             paid = flows.filter(segment=name)[part]
             assert paid[0] / paid.sum() == pytest.approx(settles, abs=0.06)
+
+
+def test_the_tails_share_is_what_geometric_payments_leave_beyond_the_oldest_age():
+    # A claim reported k years after the oldest enters the tail after k more yearly payments.
+    years = markov().claims.filter("is_open")["report_date"].dt.year().to_numpy() - 2013
+    # One ledger's share errs by about a seventh, so three are averaged.
+    forecast, *others = (
+        valued(each, 20, **STEADY)[1] for each in (markov(), markov(seed=1), markov(seed=2))
+    )
+    share = np.mean([each.tail_share for each in (forecast, *others)])
+    assert share == pytest.approx(((1 - SETTLES) ** years).mean(), rel=0.15)
+    assert (forecast.claims.filter(markov().claims["is_open"])["reserve_mean"] > 0).all()
+
+
+@pytest.mark.parametrize("trait", ["file-review", "price-step"])
+def test_a_blip_in_closings_and_a_step_in_prices_are_not_carried_on(trait):
+    snapshot = ledger_of(**trait_tables(trait, 12_000)).as_of(AS_OF)
+    # Claims stay open for 540 days more on average, with four payments a year of 1,000 or 1,500.
+    each = 540 / 365.25 * 4 * (1500 if trait == "price-step" else 1000)
+    true = each * snapshot.claims["is_open"].sum()
+    assert valued(snapshot, 20)[1].rbns.reserve.mean() == pytest.approx(true, rel=0.1)
+    assert valued(snapshot, 20, calendar_effects=False)[1].rbns.reserve.mean() < 0.95 * true
+
+
+def test_a_closed_claims_reserve_falls_as_its_chance_of_reopening_does():
+    snapshot = ledger_of(**trait_tables("long-reopenings")).as_of(AS_OF)
+    model = fit(Recipe(name="projection", parameter_uncertainty=False), snapshot)
+    outlook = ValuedClaims.of(model.recipe, model.components, snapshot)
+    is_closed = outlook.today.time_closed > 0
+    simulated = model.forecast(snapshot, Simulation(300)).claims["reserve_mean"].to_numpy()
+    assert simulated[outlook.today.claim[is_closed]].sum() == pytest.approx(
+        outlook.value[is_closed].sum() * outlook.fit.design.unit, rel=0.06
+    )
+
+
+@pytest.mark.parametrize(
+    "switch",
+    [
+        {"calendar_effects": False},
+        {"shrinkage": False},
+        {"balance": False},
+        {"parameter_uncertainty": False},
+        {"grid": "2y"},
+        {"max_development": 7},
+        {"max_development": 30},
+        {"projection": {"trend": 0}},
+        {"projection": {"large_claims": 8000}},
+    ],
+    ids=str,
+)
+def test_each_switch_keeps_the_reserve_near_the_closed_form(switch):
+    snapshot = markov(8000, late=0.3)
+    claims = snapshot.claims.filter("is_open")
+    left = switch.get("max_development", 99) - 2021 + claims["report_date"].dt.year().to_numpy()
+    true = OPEN_CLAIM_MEAN * (1 - (1 - SETTLES) ** left.clip(0)).sum()
+    assert valued(snapshot, 20, **switch)[1].rbns.reserve.mean() == pytest.approx(true, rel=0.12)
