@@ -9,9 +9,10 @@ import polars as pl
 
 from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import DAYS_A_YEAR, Dates, Grid, fiscal_year
-from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.ledger import Snapshot, status_changes
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, ratio, sums_by
 from runoff.models.forecast import Groups
+from runoff.models.triangles.bundle import Bundle
 from runoff.models.triangles.origins import Origin, Origins
 from runoff.models.triangles.triangle import PartPeriod, Triangle
 
@@ -43,13 +44,13 @@ class Movements:
         cls,
         snapshot: Snapshot,
         origins: Origins,
-        value: Value = "paid",
+        value: Value | Literal["closed"] = "paid",
         max_development: int | None = None,
     ) -> "Movements":
         """Payments are in today's prices, and end `max_development` periods after reporting."""
         claim, dates, amounts = _movements(snapshot, value)
         is_opening = np.zeros(len(claim), dtype=bool)
-        if value != "count":
+        if value in ("paid", "incurred"):
             is_opening = snapshot.transactions["is_opening_balance"].to_numpy()
         if max_development or is_opening.any():
             reported = snapshot.claims["report_date"].to_numpy()
@@ -117,6 +118,29 @@ class Movements:
             claims=sums_by(origins.row, is_reported, origins.size),
             at_period_ends=self.cumulative(origins.end),
         )
+
+
+def bundle_around(
+    triangle: Triangle, value: Value, movements: Movements, max_development: int | None = None
+) -> Bundle:
+    """The triangle of `value`, with all else that its snapshot shows on the same origins."""
+    snapshot, origins = movements.snapshot, movements.origins
+
+    def of(kind: Value | Literal["closed"]) -> Triangle:
+        longest = max_development if kind == "paid" else None
+        return (
+            triangle if kind == value else Movements.of(snapshot, origins, kind, longest).triangle()
+        )
+
+    is_by_accident = np.array_equal(origins.dates, snapshot.claims["accident_date"].to_numpy())
+    return Bundle(
+        triangle,
+        paid=of("paid"),
+        incurred=None if snapshot.case_reserves is None else of("incurred"),
+        reported_counts=of("count"),
+        closed_counts=None if snapshot.transactions["is_open"].all() else of("closed"),
+        premium=exposure_of(snapshot, origins) if is_by_accident else None,
+    )
 
 
 def from_snapshot(
@@ -204,11 +228,15 @@ def year_shares(movements: Movements, groups: Groups) -> FloatArray:
     return totals / totals.sum(axis=2, keepdims=True)
 
 
-def _movements(snapshot: Snapshot, value: Value) -> tuple[IntArray, Dates, FloatArray]:
+def _movements(snapshot: Snapshot, value: str) -> tuple[IntArray, Dates, FloatArray]:
     """The claim, the date and the size of each movement."""
     if value == "count":
         reported = snapshot.claims["report_date"].to_numpy()
         return np.arange(len(reported)), reported, np.ones(len(reported))
+    if value == "closed":
+        rows = status_changes(snapshot.transactions)
+        moves = np.where(rows["is_open"].to_numpy(), -1.0, 1.0)
+        return rows["claim"].to_numpy(), rows["date"].to_numpy(), moves
     rows = snapshot.transactions
     amount = pl.col("restated")
     if value == "incurred":

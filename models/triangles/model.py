@@ -20,10 +20,11 @@ from runoff.models.features.grain import grid_notes
 from runoff.models.forecast import Forecast, Future, Groups, Paths, Simulation
 from runoff.models.recipe import BaseRecipe
 from runoff.models.triangles import build
+from runoff.models.triangles.bundle import Bundle
 from runoff.models.triangles.incomplete import grossed_up
 from runoff.models.triangles.interpolation import interpolated
 from runoff.models.triangles.methods.bornhuetter_ferguson import developed_shares
-from runoff.models.triangles.methods.catalogue import BY_FACTORS, estimate
+from runoff.models.triangles.methods.catalogue import BY_FACTORS, USE_THE_BUNDLE, estimate
 from runoff.models.triangles.options import TriangleOptions, TriangleRecipe
 from runoff.models.triangles.origins import Origins, divides_a_year
 from runoff.models.triangles.part_period import kept_shares, pattern_shares
@@ -84,8 +85,8 @@ def default_grid(snapshot: Snapshot) -> Grid:
 def plan(recipe: TriangleRecipe, snapshot: Snapshot) -> Plan:
     """Build the triangle, and plan its one fit."""
     recipe = recipe.model_copy(update={"grid": recipe.grid or str(YEAR)})
-    triangle = triangle_of(recipe, snapshot, recipe.triangle.value)
-    fit = partial(_fit, recipe, triangle, snapshot.as_of)
+    bundle = ledger_bundle(recipe, snapshot, recipe.triangle.value, recipe.name in USE_THE_BUNDLE)
+    fit = partial(_fit, recipe, bundle, snapshot.as_of)
     return Plan(recipe, {"triangle": fit}, scope_notes(recipe, snapshot))
 
 
@@ -107,7 +108,8 @@ def forecast(
             triangle, options = _keep_factors(fit, options, triangle, movements)
         else:
             notes.append(f"{fit.method} has effects for each date, so it is fitted again now.")
-    result, groups = estimate(fit.method, triangle, options), Groups.of(snapshot)
+    bundle = _bundle(recipe, triangle, options.value, movements, fit.method in USE_THE_BUNDLE)
+    result, groups = estimate(fit.method, bundle, options), Groups.of(snapshot)
     timing = None
     if options.value == "incurred":
         timing = _payment_timing(_movements(recipe, snapshot, origins, "paid").triangle())
@@ -148,8 +150,29 @@ def forecast(
 
 def triangle_of(recipe: TriangleRecipe, snapshot: Snapshot, value: build.Value) -> Triangle:
     """The snapshot's triangle on the recipe's grid, with the policies' exposure if it is needed."""
+    return ledger_bundle(recipe, snapshot, value, is_whole=False).triangle
+
+
+def ledger_bundle(
+    recipe: TriangleRecipe, snapshot: Snapshot, value: build.Value, is_whole: bool = True
+) -> Bundle:
+    """That triangle and, if `is_whole`, the snapshot's other triangles and its premiums."""
     origins = Origins.of(snapshot, _grid(recipe), recipe.triangle.origin)
-    return _triangle(recipe, _movements(recipe, snapshot, origins, value))
+    movements = _movements(recipe, snapshot, origins, value)
+    return _bundle(recipe, _triangle(recipe, movements), value, movements, is_whole)
+
+
+def _bundle(
+    recipe: TriangleRecipe,
+    triangle: Triangle,
+    value: build.Value,
+    movements: build.Movements,
+    is_whole: bool,
+) -> Bundle:
+    if not is_whole:
+        return Bundle(triangle)
+    longest = recipe.on_grid(movements.origins.grid).max_development
+    return build.bundle_around(triangle, value, movements, longest)
 
 
 def _movements(
@@ -210,8 +233,8 @@ def _grid(recipe: TriangleRecipe) -> Grid:
     return Grid.parse(recipe.grid) if recipe.grid else YEAR
 
 
-def _fit(recipe: TriangleRecipe, triangle: Triangle, as_of: date) -> TriangleFit:
-    result = estimate(recipe.name, triangle, recipe.triangle)
+def _fit(recipe: TriangleRecipe, bundle: Bundle, as_of: date) -> TriangleFit:
+    result = estimate(recipe.name, bundle, recipe.triangle)
     projection, pattern = result.projection, result.pattern
     measures = {"expected_development": float(projection.means.sum()), "tail": pattern.tail}
     if projection.errors and projection.one_year:

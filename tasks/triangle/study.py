@@ -12,8 +12,7 @@ from runoff.data_contracts.strict import checked
 from runoff.models.catalogue import Recipe
 from runoff.models.forecast import Simulation
 from runoff.models.triangles import build
-from runoff.models.triangles.bundle import Bundle
-from runoff.models.triangles.model import scope_notes, triangle_of
+from runoff.models.triangles.model import ledger_bundle, scope_notes
 from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.study import Study, study_bundle
 from runoff.models.triangles.triangle import Triangle
@@ -57,16 +56,14 @@ def study_ledger(path: Path, request: Request, as_of: date, grid: str | None = N
     )
     validation = check(read_extract(settings))
     snapshot = validation.ledger.as_of(as_of)
-    triangle = triangle_of(recipe, snapshot, cast(build.Value, value))
+    bundle = ledger_bundle(recipe, snapshot, cast(build.Value, value))
     notes, held = [*scope_notes(recipe, snapshot)], None
     if value == "incurred":
         held = build.case_reserves(snapshot, period, recipe.triangle.origin)
         notes.append(f"The reserve includes the case reserves of {held.sum():,.0f}.")
     if value != "count" and (snapshot.inflation.index or any(snapshot.inflation.future_rates)):
         notes.append("Amounts are in today's prices. `runoff reserve` adds future inflation.")
-    simulation = simulation_for(request, [triangle], settings.simulation.seed)
-    of_kind = {value: triangle}
-    bundle = Bundle(triangle, of_kind.get("paid"), of_kind.get("incurred"), of_kind.get("count"))
+    simulation = simulation_for(request, [bundle.triangle], settings.simulation.seed)
     notes += validation.warnings(as_of)
     return study_bundle(request.method, bundle, recipe.triangle, simulation, held, tuple(notes))
 

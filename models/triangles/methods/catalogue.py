@@ -37,6 +37,8 @@ BY_REGRESSION: dict[str, Callable[[Triangle], Projection]] = {
 METHODS = (*BY_FACTORS, *BY_REGRESSION, "best")
 # The age-cohort model of amounts and the age model of the hazard are both the chain ladder.
 CANDIDATES = ("chain-ladder", "apc", "clmplus-ac", "clmplus-ap", "clmplus-apc")
+# The methods for which a ledger's whole bundle is built.
+USE_THE_BUNDLE: tuple[str, ...] = ()
 FAR_FROM_CHAIN_LADDER = 3.0
 
 

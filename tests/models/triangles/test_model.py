@@ -12,6 +12,7 @@ from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
 from runoff.models.triangles.chain_ladder import yearly_chain_ladder
 from runoff.models.triangles.methods.catalogue import METHODS
+from runoff.models.triangles.model import ledger_bundle
 from runoff.models.triangles.model import reported_claims_only
 
 END = date(2020, 12, 31)
@@ -47,6 +48,24 @@ def halving(ledger_of):
         "case_reserve": [500.0, None, 50.0] * 3,
     }
     return lambda **facts: ledger_of(starts, starts, payments, ["a", "b", "a"], **facts)
+
+
+def test_a_ledger_fills_its_bundle(ledger_of):
+    starts = ["2019-03-01", "2019-04-01", "2020-03-01"]
+    rows = {
+        "claim": [0, 0, 1, 1, 2],
+        "date": ["2019-06-30", "2020-06-30", "2019-06-30", "2020-06-30", "2020-06-30"],
+        "paid": [10.0, 5.0, 20.0, 0.0, 7.0],
+        "case_reserve": [0.0, 3.0, 0.0, 0.0, 4.0],
+        "is_open": [False, True, False, False, True],
+    }
+    year = {"start_date": [date(2019, 1, 1)], "end_date": [END], "exposure": [731.0]}
+    snapshot = ledger_of(starts, starts, rows, policies=pl.DataFrame(year)).as_of(END)
+    bundle = ledger_bundle(Recipe(), snapshot, "paid")
+    assert bundle.paid is bundle.triangle and list(bundle.incurred.latest) == [38, 11]
+    assert list(bundle.reported_counts.latest) == [2, 1]
+    assert list(bundle.closed_counts.cumulative[0]) == [2, 1]
+    assert bundle.premium == pytest.approx([365, 366])
 
 
 def test_every_method_is_a_model():
