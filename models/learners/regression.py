@@ -11,7 +11,7 @@ from runoff.models.learners.binning import Binning
 from runoff.models.learners.cells import predictor_variance
 from runoff.models.learners.families import Family
 from runoff.models.learners.glm import Glm
-from runoff.models.learners.matrices import symmetric_root
+from runoff.models.learners.matrices import invert, symmetric_root
 from runoff.models.learners.scoring import Design, Optimum, Slope, collapsed_design, maximise
 
 # It only keeps the linear covariate's coefficient finite.
@@ -125,6 +125,11 @@ class Estimate:
         """A fit with this linear covariate, under the same prior, so that the two are nested."""
         design = self.design.with_linear(values).with_precisions(self.optimum.precisions)
         start = np.pad(self.optimum.coefficients, (0, design.size - self.design.size))
+        if self.design.linear is not None:
+            # The old coefficient can be far out for the new values, so match the old predictor.
+            weight = self.family.slopes(self.optimum.predictor)[0]
+            matrix, right = design.equations(weight, weight * self.optimum.predictor)
+            start = invert(matrix + design.penalty(design.precisions)) @ right
         return estimate(self.family, design, start)
 
     def regression(self, weight: FloatArray, inflation: float = 1.0) -> Regression:

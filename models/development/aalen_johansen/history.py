@@ -40,6 +40,11 @@ class Steps:
         return len(self.claim)
 
     @property
+    def paid_before(self) -> FloatArray:
+        """What the claim paid in the period before."""
+        return np.append(0.0, np.where(self.is_last, 0, self.end - self.start))[:-1]
+
+    @property
     def is_last(self) -> BoolArray:
         """Whether the row is its claim's last."""
         return np.append(np.diff(self.claim) != 0, True)[: len(self)]

@@ -16,8 +16,9 @@ from runoff.models.development.aalen_johansen.rates import (
     SEVERITY,
     Rates,
 )
+from runoff.models.development.calibration.factors import Factors, no_factors, payment_factor
 from runoff.models.simulation.engine import Batch, Totals
-from runoff.models.simulation.streams import log, uniform
+from runoff.models.simulation.streams import exp, log, uniform
 
 DRAWS_A_PERIOD = 4
 
@@ -31,6 +32,8 @@ class Program(NamedTuple):
     recovery: FloatArray
     reopening: FloatArray
     weight: FloatArray  # by future period
+    speed: FloatArray  # of closing, by future period
+    factors: Factors
     max_development: int
     unit: float
 
@@ -43,6 +46,8 @@ class Population(NamedTuple):
     time_closed: IntArray
     clock: FloatArray
     group: IntArray
+    state: IntArray  # whose balance applies
+    size: FloatArray  # the claim's own factor on its payments
     headroom: FloatArray  # what may still be paid under the claim's limit
     segment: IntArray
     year: IntArray
@@ -54,12 +59,18 @@ def make_program(
     weight: FloatArray,
     max_development: int | None,
     unit: float,
+    speed: FloatArray | None = None,
+    factors: Factors | None = None,
 ) -> Program:
     """Without `errors`, every path has the estimated rates."""
     errors = np.zeros((1, *rates.overall.shape)) if errors is None else errors
+    speed = np.ones(len(weight)) if speed is None else speed
     upper = np.append(rates.edges, np.inf)
-    arrays = upper, rates.table, errors, rates.recovery, rates.reopening, weight
-    return Program._make([*map(np.ascontiguousarray, arrays), max_development or 2**31, unit])
+    arrays = upper, rates.table, errors, rates.recovery, rates.reopening, weight, speed
+    factors = factors or no_factors(len(weight))
+    return Program._make(
+        [*map(np.ascontiguousarray, arrays), factors, max_development or 2**31, unit]
+    )
 
 
 @inlined
@@ -92,12 +103,14 @@ def _next_jump(
 def develop(program: Program, population: Population, batch: Batch, totals: Totals) -> None:
     """Run each lane of the batch until its claim can no longer move."""
     periods, reopened = len(program.weight), program.table.shape[1] - 1
+    factors = program.factors
     for job in range(len(batch.rows)):
         row, first_band = batch.rows[job], 0
         while population.clock[row] > program.upper[first_band]:
             first_band += 1
         table, paid = program.table[population.group[row]], totals.paid[population.segment[row]]
         by_year = totals.paid_by_year[population.segment[row], population.year[row]]
+        reported = population.first_period[row] - population.development[row] + 1
         most = np.floor(population.headroom[row] / program.unit)
         for lane in range(batch.starts[job], batch.starts[job + 1]):
             path, key, total = batch.path[lane], batch.key[lane], 0.0
@@ -121,6 +134,9 @@ def develop(program: Program, population: Population, batch: Batch, totals: Tota
                             program.upper, table, errors, state, clock, band, hazard
                         )
                         amount, clock, closing = end - clock, end, CLOSING
+                        amount *= population.size[row] * payment_factor(
+                            factors, population.state[row], not closed, reported, period, path
+                        )
                         totals.payments[np.int64(period == periods - 1), path] += 1
                     elif uniform(key, draw + 2) < program.recovery[0, state]:
                         amount = -program.recovery[1, state] * clock
@@ -129,6 +145,11 @@ def develop(program: Program, population: Population, batch: Batch, totals: Tota
                     paid[period, path] += np.int64(units)
                     total += units
                     chance = _chance(table, errors, state, band, closing)
+                    speed = program.speed[period] * factors.speed[period, path]
+                    if not closed and development > factors.tail_start + 1:
+                        chance = 1 - exp(-speed * factors.tail_hazard[path % len(factors.tail)])
+                    elif not closed and 0 < chance < 1:
+                        chance = 1 - exp(speed * log(1 - chance))
                     closed = np.int64(uniform(key, draw + 3) < chance)
                 if period == periods - 2 and not closed:
                     totals.open_claims[0, path] += 1

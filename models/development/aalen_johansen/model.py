@@ -12,7 +12,7 @@ import polars as pl
 from runoff.data_contracts.errors import SettingsError, require_known
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
-from runoff.models.arrays import IntArray
+from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.component import Component, Plan
 from runoff.models.development.aalen_johansen import kernel, selection
 from runoff.models.development.aalen_johansen.curves import curve_exhibits
@@ -21,6 +21,15 @@ from runoff.models.development.aalen_johansen.groups import Axis, claim_traits, 
 from runoff.models.development.aalen_johansen.history import Steps, build_history
 from runoff.models.development.aalen_johansen.options import AalenJohansenRecipe
 from runoff.models.development.aalen_johansen.rates import Layout, Rates, band_edges, estimate_rates
+from runoff.models.development.aalen_johansen.replay import calibrate, state_of
+from runoff.models.development.calibration.balance import OPEN
+from runoff.models.development.calibration.closing_speed import (
+    ClosingSpeed,
+    learn_closing_speed,
+    speeds_between,
+)
+from runoff.models.development.calibration.factors import Calibration, future_factors
+from runoff.models.development.calibration.tail import learn_tail
 from runoff.models.development.run_off import (
     RunOff,
     draw_unreported,
@@ -44,7 +53,10 @@ PARAMETER_DRAWS = 250
 
 
 class Transitions(Component):
-    """The rates, the covariates that they depend on, and the models that were tried."""
+    """The rates, the covariates that they depend on, and the models that were tried.
+
+    The chances of closing are those at today's `speed`.
+    """
 
     kind = "aalen-johansen-transitions"
 
@@ -52,6 +64,7 @@ class Transitions(Component):
     rates: Rates
     largest_closed: float
     tried: tuple[selection.Candidate, ...] = ()
+    speed: ClosingSpeed | None = None
 
     def parameters(self) -> dict[str, str]:
         return {"states": str(self.rates.states), "covariates": ", ".join(self._names)}
@@ -120,20 +133,30 @@ def plan(recipe: AalenJohansenRecipe, snapshot: Snapshot) -> Plan:
     }
     filled = {"grid": str(grid), "aalen_johansen": settings.model_copy(update=chosen)}
     recipe = recipe.model_copy(update=filled)
-    fits = plan_counts(recipe, snapshot, grid) | prices
-    fits["transitions"] = partial(_fit, steps, group_of(layout.axes, traits), layout, tried)
-    return Plan(recipe, fits, tuple(notes))
-
-
-def _fit(
-    steps: Steps, group: IntArray, layout: Layout, tried: tuple[selection.Candidate, ...]
-) -> Transitions:
-    return Transitions(
+    speed = learn_closing_speed(snapshot) if recipe.calendar_effects else None
+    periods = int((steps.development - steps.period).max())
+    past = speeds_between(speed, grid.ends(snapshot.as_of, np.arange(-periods, 1)))
+    group = group_of(layout.axes, traits)
+    transitions = Transitions(
         axes=tuple(layout.axes),
-        rates=estimate_rates(steps, group, layout),
+        rates=estimate_rates(steps, group, layout, past[steps.period - 1]),
         largest_closed=steps.end[steps.closes].max(initial=0),
         tried=tried,
+        speed=speed,
     )
+    fits = plan_counts(recipe, snapshot, grid) | prices
+    fits["transitions"] = lambda: transitions
+    fits["calibration"] = partial(
+        calibrate,
+        recipe,
+        steps,
+        group,
+        transitions.rates,
+        past,
+        grid.years,
+        learn_tail(snapshot, grid, speed),
+    )
+    return Plan(recipe, fits, tuple(notes))
 
 
 def _axes(recipe: AalenJohansenRecipe, traits: Traits) -> dict[str, Axis]:
@@ -179,11 +202,16 @@ def forecast(
     errors = None
     if recipe.parameter_uncertainty:
         errors = fit.rates.errors(PARAMETER_DRAWS, generator(simulation.seed, "aalen-johansen"))
-    program = kernel.make_program(fit.rates, errors, weight, recipe.max_development, unit)
+    speed = speeds_between(fit.speed, grid.ends(snapshot.as_of, np.arange(len(weight) + 1)))
+    factors = future_factors(recipe, components, run_off, fit.speed)
+    program = kernel.make_program(
+        fit.rates, errors, weight, recipe.max_development, unit, speed, factors
+    )
     live = state["claim"].to_numpy().astype(np.int64)
-    population = _population(run_off, grid, state, np.append(group[live], new_group), unit)
+    own = Calibration.among(components).balances[OPEN].of_sizes(state["previous_paid"].to_numpy())
+    population = _population(run_off, grid, state, np.append(group[live], new_group), own, unit)
     developer = engine.Developer(partial(kernel.develop, program, population), live, unit)
-    result = run_off.simulate(developer)
+    result = replace(run_off.simulate(developer), tail_share=run_off.tail_share(developer))
 
     exhibits: tuple[Exhibit, ...] = ()
     if recipe.diagnostics:
@@ -197,21 +225,26 @@ def forecast(
 
 
 def _population(
-    run_off: RunOff, grid: Grid, state: pl.DataFrame, group: IntArray, unit: float
+    run_off: RunOff, grid: Grid, state: pl.DataFrame, group: IntArray, size: FloatArray, unit: float
 ) -> kernel.Population:
-    """The reported claims in `state`, then the unreported kinds."""
+    """The reported claims in `state`, each with its factor in `size`, then the unreported kinds."""
     claims, zeros = run_off.claims(state["claim"]), np.zeros(len(group) - state.height, np.int64)
     report_period = grid.period_of(run_off.snapshot.as_of, claims["report_date"].to_numpy())
     segment, year = run_off.groups.locate(claims)
+    development = np.append(state["development"].to_numpy(), zeros + 1)
+    time_closed = np.append(state["time_closed"].to_numpy(), zeros)
+    states = state_of(development, time_closed)
     return kernel.Population(
         first_period=np.maximum(report_period - 1, 0).astype(np.int64),
-        development=np.append(state["development"].to_numpy(), zeros + 1),
-        time_closed=np.append(state["time_closed"].to_numpy(), zeros),
+        development=development,
+        time_closed=time_closed,
         clock=np.append(state["clock"].to_numpy(), zeros),
         group=group,
+        state=states,
+        size=np.where(states == OPEN, np.append(size, zeros), 1.0),
         headroom=engine.headroom(claims, unit),
-        segment=segment,
-        year=year,
+        segment=segment.astype(np.int64),
+        year=year.astype(np.int64),
     )
 
 
@@ -220,7 +253,7 @@ def _notes(recipe: AalenJohansenRecipe, fit: Transitions, state: pl.DataFrame) -
     if not recipe.max_development:
         notes.append(
             f"From development period {fit.rates.states - 1} on (grid: {recipe.grid}), claims of "
-            "all ages pay and close alike."
+            "all ages have the same rates, and only the balance and the tail tell them apart."
         )
     beyond = state.filter(pl.col("time_closed") == 0, pl.col("clock") > fit.largest_closed)
     if beyond.height:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray, sums_by
+from runoff.models.arrays import BoolArray, FloatArray, IntArray, StoredArray, ratio, sums_by
 from runoff.models.component import Learned
 from runoff.models.development.aalen_johansen.groups import Axis, group_count, smoothed
 from runoff.models.development.aalen_johansen.history import Steps
@@ -86,12 +86,17 @@ def band_edges(steps: Steps, bands: int) -> FloatArray:
     return np.append(0.0, edges[edges < jumps.max()])
 
 
-def estimate_rates(steps: Steps, group: IntArray, layout: Layout) -> Rates:
-    """The rates of these steps. `group` is by claim."""
+def estimate_rates(
+    steps: Steps, group: IntArray, layout: Layout, speed: FloatArray | None = None
+) -> Rates:
+    """The rates of these steps. `group` is by claim, and the `speed` of closing by step."""
     moving = steps[steps.moves]
     open_state = np.minimum(moving.development, layout.states - 1) - 1
     state = np.where(moving.time_closed > 0, layout.states - 1, open_state)
-    totals, trials = _tallies(moving, group[moving.claim] * layout.states + state, layout)
+    closes = moving.closes * (
+        1.0 if speed is None else _at_todays_speed(moving, state, speed[steps.moves])
+    )
+    totals, trials = _tallies(moving, closes, group[moving.claim] * layout.states + state, layout)
     overall = _by_state(totals.sum(axis=0), trials.sum(axis=0), layout.credibility)
     table = overall[None]
     if layout.axes:
@@ -107,7 +112,17 @@ def estimate_rates(steps: Steps, group: IntArray, layout: Layout) -> Rates:
     )
 
 
-def _tallies(steps: Steps, cell: IntArray, layout: Layout) -> tuple[FloatArray, FloatArray]:
+def _at_todays_speed(steps: Steps, state: IntArray, speed: FloatArray) -> FloatArray:
+    """What a closing in each step counts for: its state's chance today, over that at its speed."""
+    speed = np.where(steps.time_closed > 0, 1.0, speed)
+    seen = ratio(sums_by(state, steps.closes), np.bincount(state)).clip(1e-6, 1 - 1e-6)
+    hazard = (-np.log1p(-seen) * ratio(np.bincount(state), sums_by(state, speed)))[state]
+    return np.expm1(-hazard) / np.expm1(-hazard * speed)
+
+
+def _tallies(
+    steps: Steps, closes: FloatArray, cell: IntArray, layout: Layout
+) -> tuple[FloatArray, FloatArray]:
     """The numerator and the denominator of each rate, in the shape of the table."""
     size = group_count(layout.axes), layout.states, len(layout.edges) + 1
     first, last = layout.edges.searchsorted(steps.start), layout.edges.searchsorted(steps.end)
@@ -122,7 +137,7 @@ def _tallies(steps: Steps, cell: IntArray, layout: Layout) -> tuple[FloatArray, 
     crossing = np.cumsum(starts - idle - jumps, axis=2)
     paid = crossing * np.diff(lower, append=lower[-1])
     paid += tally(last, steps.end - lower[last]) - tally(first, steps.start - lower[first])
-    idle_closings, closings = tally(first, ~pays & steps.closes), tally(last, pays & steps.closes)
+    idle_closings, closings = tally(first, ~pays * closes), tally(last, pays * closes)
     totals = idle, idle_closings, paid.clip(0), closings
     sums = np.stack(totals, axis=-1), np.stack([starts, idle, jumps, jumps], axis=-1)
     # The largest claims stay in the top bands for good, and few have closed there: a chance of

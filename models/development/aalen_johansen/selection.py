@@ -17,6 +17,7 @@ from runoff.models.development.aalen_johansen.groups import Axis, group_of
 from runoff.models.development.aalen_johansen.history import Steps
 from runoff.models.development.aalen_johansen.options import AalenJohansenRecipe
 from runoff.models.development.aalen_johansen.rates import Layout, Rates, estimate_rates
+from runoff.models.development.aalen_johansen.replay import past_population
 from runoff.models.features.traits import Traits
 from runoff.models.scores import score
 from runoff.models.simulation import engine
@@ -120,17 +121,7 @@ def paths_to_date(
     """Cases by paths: payments from each step's start to the valuation date, on fixed streams."""
     count, periods = len(cases), 1 - int(cases.period.min(initial=0))
     unit = engine.unit_for(float(rates.table.max()))
-    zeros = np.zeros(count, dtype=np.int64)
-    population = kernel.Population(
-        first_period=cases.period + periods - 1,
-        development=cases.development,
-        time_closed=cases.time_closed,
-        clock=cases.start,
-        group=group[cases.claim],
-        headroom=np.full(count, np.inf),
-        segment=zeros,
-        year=zeros,
-    )
+    population = past_population(cases, group, periods)
     batch = engine.Batch.of(count, paths, 1, generator(0, "aalen-johansen cases"))
     program = kernel.make_program(rates, None, np.ones(periods), max_development, unit)
     kernel.develop(program, population, batch, engine.Totals.zeros(periods, 1))

@@ -7,15 +7,17 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
+from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Component
+from runoff.models.development.calibration.closing_speed import ClosingSpeed, speeds_between
 from runoff.models.development.claim_score.features.covariates import (
     AGE,
     Covariates,
     Part,
     learn_ages,
 )
-from runoff.models.development.claim_score.features.history import Clock, History
+from runoff.models.development.claim_score.features.history import FIRST, Clock, History
 from runoff.models.development.claim_score.frequency import FrequencyFits
 from runoff.models.development.claim_score.options import ClaimScoreRecipe
 from runoff.models.learners.binning import Binning, learn_binning
@@ -34,6 +36,7 @@ class ClosureFit(Component):
 
     `factors` multiply its hazard, by age and by each `score_term`, and `shares` are the closures
     in each of their levels. `oldest` is in ticks, and `aic` is of each distribution tried.
+    The calendar's `speed` multiplies the hazard too, over its mean on file, `usual_speed`.
     """
 
     kind = "claim-score-closure"
@@ -45,6 +48,13 @@ class ClosureFit(Component):
     factors: Regression | None = None
     shares: tuple[float, ...] = ()
     aic: dict[str, float] = Field(default_factory=dict)
+    speed: ClosingSpeed | None = None
+    usual_speed: float = 1.0
+
+    def speeds(self, snapshot: Snapshot, after: int, last: int) -> FloatArray:
+        """The calendar's factor on the hazard in each tick `after` one, up to the `last`."""
+        ends = self.clock.ends(snapshot, np.arange(after, last + 1))
+        return speeds_between(self.speed, ends) / self.usual_speed
 
     def parameters(self) -> dict[str, str]:
         return {"distribution": self.delay.distribution if self.delay else "none"}
@@ -70,9 +80,7 @@ class Closures:
     @classmethod
     def of(cls, history: History, covariates: Covariates) -> "Closures":
         """The spells that were on file for some time."""
-        return cls(
-            history, covariates, history.spells.filter("is_first", pl.col("stop") > pl.col("entry"))
-        )
+        return cls(history, covariates, history.in_phase(FIRST))
 
     @property
     def count(self) -> int:
@@ -104,6 +112,8 @@ def fit_closure(
     name: DelayDistribution,
     streams: Sequence[FrequencyFits],
     recipe: ClaimScoreRecipe,
+    snapshot: Snapshot,
+    speed: ClosingSpeed | None,
 ) -> ClosureFit:
     """Fit the delay, and then the factors that bring its closures to those seen."""
     part, clock = closures.covariates.part, closures.history.clock
@@ -117,10 +127,15 @@ def fit_closure(
             f"With so few closed claims ({closures.count}), the shape of the closure delay is not "
             "estimated but set to 1, and the range is a rough guide."
         )
-    factors = None
+    step, ends, hazard, ticks = _hazard_by_interval(closures, fit)
+    origin = int(ticks.min()) - 1
+    speeds = speeds_between(speed, clock.ends(snapshot, np.arange(origin, 1)))
+    elapsed = np.append(0, speeds.cumsum())[ticks - origin - 1]
+    calendar = (elapsed[1] - elapsed[0]) / (ticks[1] - ticks[0])
+    usual_speed, factors = float(hazard @ calendar / hazard.sum()), None
     shares: FloatArray = np.zeros(0)
     if recipe.claim_score.closure_factors:
-        factors, shares = _factors(closures, fit, streams)
+        factors, shares = _factors(step, ends, hazard * calendar / usual_speed, streams)
     tried = DISTRIBUTIONS if recipe.diagnostics and part == "rbns" else (name,)
     return ClosureFit(
         part=part,
@@ -130,19 +145,20 @@ def fit_closure(
         factors=factors,
         shares=tuple(shares.tolist()),
         aic={each: closures.aic(each) for each in tried},
+        speed=speed,
+        usual_speed=usual_speed,
         notes=tuple(notes),
     )
 
 
 def _factors(
-    closures: Closures, fit: Estimate, streams: Sequence[FrequencyFits]
+    step: IntArray, ends: FloatArray, hazard: FloatArray, streams: Sequence[FrequencyFits]
 ) -> tuple[Regression, FloatArray]:
     """Actual over expected closures by age and score, with the credibility that they earn.
 
     Where claims that pay often also close soon, a simulation that overlooked it would keep them
     open and paying.
     """
-    step, ends, hazard = _hazard_by_interval(closures, fit)
     ages = learn_ages(step[ends > 0])
     binnings: dict[str, Binning] = {AGE: ages}
     levels = {AGE: ages.levels(step)}
@@ -161,8 +177,11 @@ def _factors(
 
 def _hazard_by_interval(
     closures: Closures, fit: Estimate
-) -> tuple[IntArray, FloatArray, FloatArray]:
-    """For each spell and interval: its number, whether the claim closed, and the hazard it ran."""
+) -> tuple[IntArray, FloatArray, FloatArray, IntArray]:
+    """For each spell and interval: its number, whether the claim closed, and the hazard it ran.
+
+    Last come the tick that it began in, and the first one after it.
+    """
     history, spells = closures.history, closures.spells
     rows = history.intervals(spells, history.payments.clear())
     spell = np.searchsorted(spells["spell"].to_numpy(), rows["spell"].to_numpy())
@@ -180,4 +199,5 @@ def _hazard_by_interval(
     # A claim closed at some moment of its last tick, so it ran only a part of that tick's hazard.
     last = np.clip(hazard(until[ends], spell[ends]) - survived[ends], 1e-9, 50)
     run[ends] += 1 - last / np.expm1(last)
-    return step, ends.astype(np.float64), run
+    after = spells["start"].to_numpy()[spell] + until
+    return step, ends.astype(np.float64), run, np.array([after - rows["ticks"].to_numpy(), after])

@@ -13,6 +13,12 @@ import polars as pl
 
 from runoff.models.arrays import FloatArray
 from runoff.models.component import Learned
+from runoff.models.development.claim_score.age_profile import (
+    AgeProfile,
+    at_risk,
+    learn_rates,
+    learn_sizes,
+)
 from runoff.models.development.claim_score.features.covariates import Covariates, learn_ages
 from runoff.models.development.claim_score.features.history import History, Stream
 from runoff.models.development.claim_score.features.scores import KINDS, HistoryTree, Kind, Rule
@@ -55,27 +61,43 @@ class Observed:
     payments: pl.DataFrame
     intervals: pl.DataFrame
     ages: Ranges
+    rate_profile: AgeProfile
+    size_profile: AgeProfile
 
     @classmethod
-    def of(cls, history: History, stream: Stream, types: list[str]) -> "Observed":
+    def of(
+        cls, history: History, stream: Stream, types: list[str], profiled: bool = True
+    ) -> "Observed":
         """Both frames gain the `claim`, and each payment the `row` of its interval."""
         length, payments = history.clock.length, history.of_stream(stream, types)
         step = payments["age"].to_numpy() // length
         window = (int(step.max()) + 1) * length
-        spells = history.spells.filter("is_first")
+        spells = history.in_phase(stream.phase)
         if stream.when_closed:
-            spells = history.spells.filter(~pl.col("is_open"))
             spells = spells.with_columns(pl.col("stop").clip(upper_bound=window))
-        rows = history.intervals(spells.filter(pl.col("stop") > pl.col("entry")), payments)
-        rows = rows.with_columns(history.spells["claim"].gather(rows["spell"]))
+            spells = spells.filter(pl.col("stop") > pl.col("entry"))
+        rows = history.intervals(spells, payments)
+        owners = history.spells[rows["spell"]]
+        began = np.maximum(owners["entry"].to_numpy(), rows["step"].to_numpy() * length)
+        rows = rows.with_columns(owners["claim"], began=began)
         row = np.repeat(np.arange(rows.height), rows["payments"].to_numpy())
         payments = payments.with_columns(rows["claim"].gather(row), row=row, step=step)
-        return cls(stream, length, window, payments, rows, learn_ages(step))
+        ages, rates, sizes = learn_ages(step), AgeProfile(), AgeProfile()
+        if profiled and length > 1:
+            age, amounts = (payments[name].to_numpy() for name in ("age", "amount"))
+            exposure = at_risk(spells)
+            rates = learn_rates(age, exposure, dies_away=stream.when_closed)
+            rates = rates.within(ages, length, exposure)
+            sizes = learn_sizes(age, amounts).within(ages, length, np.bincount(age) * 1.0)
+        return cls(stream, length, window, payments, rows, ages, rates, sizes)
 
     @cached_property
     def exposure(self) -> FloatArray:
-        """The share of each interval that is on file."""
-        return self.intervals["ticks"].to_numpy() / self.length
+        """The share of each interval that is on file, with each tick weighted by its rate."""
+        began = self.intervals["began"].to_numpy()
+        ended = began + self.intervals["ticks"].to_numpy()
+        cumulative = self.rate_profile.cumulative(int(ended.max()))
+        return (cumulative[ended] - cumulative[began]) / self.length
 
     @cached_property
     def histories(self) -> HistoryTree:

@@ -4,7 +4,8 @@ In each interval a lane draws whether and when its claim closes, and then the pa
 Every payment has its own tick, so it is booked in the period that holds it.
 
 Steps are those for RBNS claims (section 3.1.1). For IBNR claims, steps 3 to 5 of section 3.1 do the
-same. Factors on the closing hazard, recoveries, payments after closing and limits are our own.
+same. Factors on the closing hazard, profiles within an interval, recoveries, all that follows a
+closing, and limits are our own.
 """
 
 import math
@@ -14,6 +15,9 @@ import numpy as np
 
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
 from runoff.models.compiler import inlined, kernel
+from runoff.models.development.calibration.balance import OPEN
+from runoff.models.development.calibration.factors import Factors, payment_factor
+from runoff.models.development.claim_score.features.history import CLOSED, FIRST, REOPENED
 from runoff.models.development.claim_score.features.scores import SCORE, TALLY_COUNT, advance
 from runoff.models.simulation.engine import Batch, Totals
 from runoff.models.simulation.streams import bits, draw, exp, log, uniform
@@ -34,8 +38,10 @@ STREAM = np.dtype(
         ("dispersion", "f8"),
         ("per_mean", "f8"),  # Minus the log of the chance of no payment, for a mean of 1.
         ("sign", "f8"),
-        ("window", "i8"),  # The ticks after closing in which it pays; 0 if it pays while open.
+        ("phase", "i8"),
+        ("window", "i8"),  # The ticks of a spell in which it pays.
         ("inverse_gaussian", "f8"),  # That family's dispersion, or 0 for the others.
+        ("scatter", "f8"),  # The share of an amount's deviation that a claim's own size leaves.
     ],
     align=True,
 )
@@ -49,15 +55,23 @@ class Program(NamedTuple):
     effect: FloatArray  # of the score
     highest: FloatArray  # the bound on each regression's predictor
     streams: np.ndarray
+    exposure: FloatArray  # by stream, the rate's profile summed up to each age
+    size_profile: FloatArray  # by stream and age
     quantiles: FloatArray  # amounts with a mean of 1, or normals for the inverse Gaussian
     log_hazard: FloatArray  # at `LOG_TIMES`
     score_edges: FloatArray  # by stream, of the levels of its score in the hazard
     by_score: FloatArray  # the log of the factor on the hazard, by draw, stream and level
+    reopens: bool
+    later_hazards: FloatArray  # of reopening and of closing again, summed up to each age
+    later_factors: FloatArray  # on those two, and on reopening once more, by draw
     length: int
-    window: int  # the longest of the streams'
+    window: int  # the ticks after closing in which a claim may move
     updates_partly: bool
     period: IntArray  # of each tick, up to the last that counts
     to_units: FloatArray  # by period
+    speed: FloatArray  # of closing, summed over the ticks before each
+    factors: Factors
+    to_tail: float  # from `speed` times the tail's hazard in a period, to the hazard in a tick
     last_but_one: int  # the tick that ends the last period but one
 
 
@@ -65,12 +79,17 @@ class Population(NamedTuple):
     """The claims to develop, each in its present spell."""
 
     start: IntArray
+    first: IntArray  # the first tick to simulate
     last: IntArray
-    is_open: BoolArray
+    phase: IntArray
+    has_reopened: BoolArray
     columns: IntArray
     tallies: FloatArray  # by stream, as the present interval began
     seen_ticks: IntArray  # of the present interval
     seen_payments: IntArray  # by stream
+    reported: IntArray  # the period
+    state: IntArray  # whose balance applies
+    size: FloatArray  # the claim's own factor on its payments
     headroom: FloatArray  # in units
     segment: IntArray
     year: IntArray
@@ -92,6 +111,25 @@ class Scratch(NamedTuple):
     paid_by: IntArray  # the last lane that paid in each period
 
 
+def empty_results(streams: int, paths: int) -> Results:
+    """Results with nothing added yet."""
+    shapes = (streams, paths), (streams, paths), (paths,)
+    return Results(*(np.zeros(shape, np.int64) for shape in shapes))
+
+
+def run_batch(program: Program, population: Population, batch: Batch, totals: Totals) -> Results:
+    """Run the kernel, with working space and results of its own."""
+    streams, (_, periods, paths) = len(program.streams), totals.paid.shape
+    scratch = Scratch(
+        base=np.zeros(1 + 2 * streams),
+        tallies=np.zeros((streams + 1, TALLY_COUNT)),
+        paid_by=np.full(periods, -1),
+    )
+    results = empty_results(streams, paths)
+    develop(program, population, batch, totals, results, scratch)
+    return results
+
+
 @kernel
 def develop(
     program: Program,
@@ -103,24 +141,39 @@ def develop(
 ) -> None:
     """Run each lane of the batch until its claim can no longer pay."""
     horizon, length, streams = len(program.period) - 1, program.length, len(program.streams)
+    factors = program.factors
     for job in range(len(batch.rows)):
         row = batch.rows[job]
         last, paid = min(population.last[row], horizon), totals.paid[population.segment[row]]
+        state, reported = population.state[row], population.reported[row]
         by_year = totals.paid_by_year[population.segment[row], population.year[row]]
         for lane in range(batch.starts[job], batch.starts[job + 1]):
             path, key = np.int64(batch.path[lane]), batch.key[lane]
             version = path % len(program.static)
             _start(program, population, row, version, scratch)
-            start, is_open = population.start[row], population.is_open[row]
-            age, seen = max(1 - start, 0), population.seen_ticks[row]
+            start, phase = population.start[row], population.phase[row]
+            has_reopened = population.has_reopened[row]
+            age, seen = population.first[row] - start, population.seen_ticks[row]
             # Steps 1b and 1c: the claim closes once it has run this much hazard from today.
             left, counter, total = -log(uniform(key, 0)), 1, 0.0
-            while start + age <= horizon and (is_open or age < program.window):
+            while start + age <= horizon and (phase != CLOSED or age < program.window):
                 step = age // length
                 end, column = (step + 1) * length, min(step, program.by_age.shape[2] - 1)
-                if is_open:
-                    # Step 2: the exposure in this interval.
-                    end, left = _stay_open(program, scratch, version, column, age, end, left)
+                # Step 2: the exposure in this interval.
+                now = program.period[start + age]
+                speed = (program.speed[start + end] - program.speed[start + age]) / (end - age)
+                speed *= factors.speed[now, path]
+                if phase != CLOSED and now - reported > factors.tail_start:
+                    hazard = speed * factors.tail_hazard[path % len(factors.tail)] * program.to_tail
+                    end, left = min(end, age + int(left / hazard) + 1), left - hazard * (end - age)
+                elif phase == FIRST:
+                    end, left = _stay_open(program, scratch, version, column, speed, age, end, left)
+                elif program.reopens:
+                    factor = program.later_factors[
+                        version, 1 if phase == REOPENED else 2 * has_reopened
+                    ]
+                    end, left = _stay_in_phase(program, factor, phase, age, end, left)
+                if phase != CLOSED:
                     # These are the ticks at whose end the claim is open.
                     first, final = start + age, start + end - 1 - (left < 0)
                     totals.open_claims[0, path] += first <= program.last_but_one <= final
@@ -128,22 +181,34 @@ def develop(
                     results.ticks_open[path] += max(min(start + end - 1, last) + 1 - first, 0)
                 for number in range(streams if start + age <= last else 0):
                     stream = program.streams[number]
-                    if stream.window if is_open else age >= stream.window:
+                    if stream.phase != phase or age >= stream.window:
                         continue
                     # Steps 3a and 3b: the score (equation 6), and the number of payments.
                     earlier = population.seen_payments[row, number] if seen else 0
                     score = _score(program, scratch.tallies, number, earlier, seen / length)
                     rate = _mean(program, scratch, version, 1 + 2 * number, column, score)
                     size = _mean(program, scratch, version, 2 + 2 * number, column, score)
-                    count = _count(stream, rate * (end - age) / length, bits(key, counter))
+                    before = _summed(program.exposure, number, age)
+                    weight = _summed(program.exposure, number, end) - before
+                    count = _count(stream, rate * weight / length, bits(key, counter))
                     counter += 1
                     for _ in range(count):
-                        tick = start + age + int(uniform(key, counter) * (end - age))
+                        moment = before + uniform(key, counter) * weight
+                        tick = start + _age_at(program.exposure, number, age, end, moment)
                         amount = _amount(stream, program.quantiles[number], size, key, counter + 1)
                         counter += 3
                         if tick > last:
                             continue
                         period, room = program.period[tick], population.headroom[row] - total
+                        if state == OPEN:
+                            amount = size + stream.scatter * (amount - size)
+                        profile = program.size_profile[number]
+                        amount *= profile[min(tick - start, len(profile) - 1)]
+                        if stream.sign > 0:
+                            amount *= population.size[row]
+                            amount *= payment_factor(
+                                factors, state, phase != CLOSED, reported, period, path
+                            )
                         units = min(np.rint(stream.sign * amount * program.to_units[period]), room)
                         total += units
                         paid[period, path] += np.int64(units)
@@ -157,8 +222,11 @@ def develop(
                     exposure = (seen + end - age) / length
                     advance(scratch.tallies, number, kind, jump, cap, earlier + count, exposure)
                 age, seen = end, 0
-                if is_open and left < 0:
-                    is_open, start, age = False, start + end, 0
+                if left < 0:
+                    has_reopened |= phase == CLOSED
+                    phase, start, age = REOPENED if phase == CLOSED else CLOSED, start + end, 0
+                    left = -log(uniform(key, counter))
+                    counter += program.reopens
             batch.reserve[lane] = total
             by_year[path] += np.int64(total)
 
@@ -179,7 +247,14 @@ def _start(
 
 @inlined
 def _stay_open(
-    program: Program, scratch: Scratch, version: Any, column: Any, age: Any, end: Any, left: Any
+    program: Program,
+    scratch: Scratch,
+    version: Any,
+    column: Any,
+    speed: Any,
+    age: Any,
+    end: Any,
+    left: Any,
 ) -> Any:
     """The age up to which a claim is open in this interval, and the hazard then left to run.
 
@@ -191,7 +266,7 @@ def _stay_open(
         while scratch.tallies[number, SCORE] > program.score_edges[number, level]:
             level += 1
         log_factor += program.by_score[version, number, level]
-    factor, scale = exp(log_factor), scratch.base[CLOSURE]
+    factor, scale = speed * exp(log_factor), scratch.base[CLOSURE]
     closes_at = _hazard(program.log_hazard, age, scale) + left / factor
     left = factor * (closes_at - _hazard(program.log_hazard, end, scale))
     while left < 0 and end - age > 1:
@@ -199,6 +274,33 @@ def _stay_open(
         closed = _hazard(program.log_hazard, middle, scale) > closes_at
         age, end = (age, middle) if closed else (middle, end)
     return end, left
+
+
+@inlined
+def _stay_in_phase(program: Program, factor: Any, phase: Any, age: Any, end: Any, left: Any) -> Any:
+    """As `_stay_open`, for a claim that is closed or has reopened."""
+    table, row = program.later_hazards, phase - CLOSED
+    ends_at = _summed(table, row, age) + left / factor
+    left = factor * (ends_at - _summed(table, row, end))
+    return (_age_at(table, row, age, end, ends_at) + 1 if left < 0 else end), left
+
+
+@inlined
+def _summed(table: FloatArray, row: Any, age: Any) -> Any:
+    """A table of sums, which goes on as it ends."""
+    last = table.shape[1] - 1
+    if age <= last:
+        return table[row, age]
+    return table[row, last] + (age - last) * (table[row, last] - table[row, last - 1])
+
+
+@kernel
+def _age_at(table: FloatArray, row: int, age: int, end: int, total: float) -> int:
+    """The age, from `age` to before `end`, in which a table's sum passes this total."""
+    while end - age > 1:
+        middle = (age + end) // 2
+        age, end = (age, middle) if _summed(table, row, middle) > total else (middle, end)
+    return age
 
 
 @kernel

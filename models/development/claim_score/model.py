@@ -1,13 +1,14 @@
 """The plan and the forecast of `claim-score`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from runoff.data_contracts.errors import suggest
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.component import Component, Plan
+from runoff.models.development.calibration.closing_speed import learn_closing_speed
 from runoff.models.development.claim_score import exhibits
 from runoff.models.development.claim_score.closure import ClosureFit, Closures, fit_closure
 from runoff.models.development.claim_score.features.covariates import (
@@ -29,6 +30,8 @@ from runoff.models.development.claim_score.features.history import (
 from runoff.models.development.claim_score.frequency import FrequencyFits, Observed
 from runoff.models.development.claim_score.options import ClaimScoreOptions, ClaimScoreRecipe
 from runoff.models.development.claim_score.payments import PaymentFit, fit_payments
+from runoff.models.development.claim_score.reopening import ReopeningFit, fit_reopening
+from runoff.models.development.claim_score.replay import calibrate
 from runoff.models.development.claim_score.run import run
 from runoff.models.development.claim_score.tables import PartFits
 from runoff.models.development.run_off import (
@@ -60,7 +63,7 @@ def plan(recipe: ClaimScoreRecipe, snapshot: Snapshot) -> Plan:
     require_payments(any(not each.is_recovery for each in streams))
     require_closings(closures[0].count, recipe)
 
-    observed = [Observed.of(history, each, types) for each in streams]
+    observed = [Observed.of(history, each, types, options.age_profile) for each in streams]
     frequencies = [_choose_frequency(each, covariate_sets[0], options) for each in observed]
     closure = options.closure or closures[0].best()
     filled = {
@@ -73,7 +76,8 @@ def plan(recipe: ClaimScoreRecipe, snapshot: Snapshot) -> Plan:
     recipe = recipe.model_copy(
         update={"grid": str(grid), "claim_score": options.model_copy(update=filled)}
     )
-    fits = plan_counts(recipe, snapshot, grid) | prices
+    speed = learn_closing_speed(snapshot) if recipe.calendar_effects else None
+    fits: dict[str, Callable[[], Component]] = {}
     for spells in closures:
         covariates = spells.covariates
         if covariates.part == "ibnr":
@@ -83,10 +87,40 @@ def plan(recipe: ClaimScoreRecipe, snapshot: Snapshot) -> Plan:
         for number, each in enumerate(frequencies, start=1):
             fits[f"{covariates.part}-payments-{number}"] = partial(fit_payments, each, recipe)
         fits[f"{covariates.part}-closure"] = partial(
-            fit_closure, spells, closure, frequencies, recipe
+            fit_closure, spells, closure, frequencies, recipe, snapshot, speed
         )
+    if any(each.when_reopened for each in streams):
+        fits["reopening"] = partial(fit_reopening, history)
+    shared = {name: _SharedFit(fit) for name, fit in fits.items()}
+    fits = plan_counts(recipe, snapshot, grid) | prices | shared
+    fits["calibration"] = lambda: calibrate(
+        recipe, snapshot, history, _parts([fit() for fit in shared.values()])
+    )
     notes = (*grid_notes(snapshot, grid), *notes, *_unused_types(options, streams))
     return Plan(recipe, fits, notes)
+
+
+@dataclass(frozen=True)
+class _SharedFit:
+    """A fit that is made once, although the calibration needs it too."""
+
+    fit: Callable[[], Component]
+    made: list[Component] = field(default_factory=list)
+
+    def __call__(self) -> Component:
+        if not self.made:
+            self.made.append(self.fit())
+        return self.made[0]
+
+
+def _parts(components: Collection[Component]) -> dict[Part, PartFits]:
+    payments = [each for each in components if isinstance(each, PaymentFit)]
+    reopening = next((each for each in components if isinstance(each, ReopeningFit)), None)
+    return {
+        each.part: PartFits(each, [fit for fit in payments if fit.part == each.part], reopening)
+        for each in components
+        if isinstance(each, ClosureFit)
+    }
 
 
 def _choose_frequency(
@@ -144,14 +178,9 @@ def forecast(
 ) -> Forecast:
     """Draw each path's unreported claims, and develop them and the reported ones."""
     snapshot = in_todays_prices(components, snapshot)
-    payments = [each for each in components.values() if isinstance(each, PaymentFit)]
-    parts = {
-        each.part: PartFits(each, [fit for fit in payments if fit.part == each.part])
-        for each in components.values()
-        if isinstance(each, ClosureFit)
-    }
+    parts = _parts(components.values())
     unreported = draw_unreported(recipe, components, snapshot, simulation)
-    result = run(recipe, parts, snapshot, unreported, simulation)
+    result = run(recipe, parts, snapshot, unreported, simulation, components)
     sections = exhibits.forecast_exhibits(result)
     if recipe.diagnostics:
         sections += exhibits.fit_exhibits(parts)

@@ -41,6 +41,7 @@ class ClaimScoreOptions(PaymentOptions):
     ibnr_covariates: tuple[str, ...] | None = None
     closure: DelayDistribution | None = None
     closure_factors: bool = True
+    age_profile: bool = True
     types: dict[str, PaymentOptions] = Field(default_factory=dict)
     layers: dict[str, LayerScore] = Field(default_factory=dict)
 

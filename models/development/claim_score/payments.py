@@ -4,6 +4,7 @@ import numpy as np
 
 from runoff.models.arrays import FloatArray, IntArray, sums_by
 from runoff.models.component import Component
+from runoff.models.development.claim_score.age_profile import AgeProfile
 from runoff.models.development.claim_score.features.covariates import Part
 from runoff.models.development.claim_score.features.history import Stream
 from runoff.models.development.claim_score.features.scores import Rule, with_scores
@@ -21,6 +22,7 @@ class PaymentFit(Component):
 
     The balances are actual over fitted: of counts by level of age, and of all amounts. `lowest`
     is the lowest score on file, `window` as in `Observed`, and `typical` the mean amount.
+    The profiles multiply the rate and the size within an interval.
     """
 
     kind = "claim-score-payments"
@@ -39,6 +41,8 @@ class PaymentFit(Component):
     chosen: Trial
     trials: tuple[Trial, ...]
     severity_aic: dict[str, float]
+    rate_profile: AgeProfile = AgeProfile()
+    size_profile: AgeProfile = AgeProfile()
 
     def parameters(self) -> dict[str, str]:
         return {
@@ -69,7 +73,11 @@ def fit_payments(frequencies: FrequencyFits, recipe: ClaimScoreRecipe) -> Paymen
     level = observed.ages.levels(rows["step"].to_numpy())
     by_age = sums_by(level, rows["payments"].to_numpy()) / sums_by(level, expected)
 
-    claim, amounts = payments["claim"].to_numpy(), payments["amount"].to_numpy()
+    claim, profile = (
+        payments["claim"].to_numpy(),
+        observed.size_profile.at(payments["age"].to_numpy()),
+    )
+    amounts = payments["amount"].to_numpy() / profile
     design = covariates.design(claim, (observed.ages, payments["step"].to_numpy()))
     scores = np.zeros(rows.height)
     if rule:
@@ -94,11 +102,13 @@ def fit_payments(frequencies: FrequencyFits, recipe: ClaimScoreRecipe) -> Paymen
         frequency=counts.regression(expected),
         frequency_balance=tuple((by_age if balance else np.ones_like(by_age)).tolist()),
         severity=sizes.regression(fitted, clustering),
-        severity_balance=float(amounts.sum() / fitted.sum()) if balance else 1.0,
+        severity_balance=float(amounts @ profile / (fitted @ profile)) if balance else 1.0,
         typical=float(amounts.mean()),
         chosen=frequencies.trial(*choice, test=diagnostics),
         trials=frequencies.trials() if diagnostics and observed.stream.is_scored else (),
         severity_aic={name: 2 * (f.parameters - f.log_likelihood) for name, f in fits.items()},
+        rate_profile=observed.rate_profile,
+        size_profile=observed.size_profile,
         notes=_notes(frequencies, counts.optimum.converged and sizes.optimum.converged),
     )
 

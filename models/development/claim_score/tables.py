@@ -1,4 +1,4 @@
-"""From fitted components and a snapshot to the tables that the kernel reads."""
+"""From fitted components to the tables that the kernel reads."""
 
 import math
 from collections.abc import Sequence
@@ -9,14 +9,17 @@ import numpy as np
 import polars as pl
 from scipy import stats
 
+from runoff.data_contracts.grid import Grid
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.development.calibration.factors import Factors
 from runoff.models.development.claim_score import kernel
 from runoff.models.development.claim_score.closure import SCORE_GROUPS, ClosureFit, score_term
 from runoff.models.development.claim_score.features.covariates import AGE
-from runoff.models.development.claim_score.features.history import History
-from runoff.models.development.claim_score.features.scores import KINDS, TALLIES, with_scores
+from runoff.models.development.claim_score.features.history import NEVER
+from runoff.models.development.claim_score.features.scores import KINDS
 from runoff.models.development.claim_score.options import ClaimScoreRecipe
 from runoff.models.development.claim_score.payments import PaymentFit
+from runoff.models.development.claim_score.reopening import ReopeningFit
 from runoff.models.features.traits import trait
 from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Binning, Ranges
@@ -36,6 +39,13 @@ class PartFits:
 
     closure: ClosureFit
     payments: Sequence[PaymentFit]
+    reopening: ReopeningFit | None = None
+
+    @property
+    def window(self) -> int:
+        """The ticks after closing in which a claim may pay or reopen."""
+        windows = [fit.window for fit in self.payments if fit.stream.when_closed]
+        return max([self.reopening.window if self.reopening else 0, *windows])
 
     @property
     def binnings(self) -> dict[str, Binning]:
@@ -47,6 +57,19 @@ class PartFits:
         """The coefficients of the intercept and the covariates that apply to each claim."""
         levels = {name: each.levels(trait(features, name)) for name, each in self.binnings.items()}
         return design_columns([(name,) for name in levels], self.binnings, levels, rows)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The time to run over. `period` is that of each tick from 0 on, and `to_units` by period.
+
+    `speed` is that of closing in each tick from 1 on, and reaches an interval past the last.
+    """
+
+    period: IntArray
+    to_units: FloatArray
+    speed: FloatArray
+    factors: Factors
 
 
 @dataclass(frozen=True)
@@ -66,14 +89,19 @@ class _Draws:
 def build_program(
     fits: PartFits,
     recipe: ClaimScoreRecipe,
-    simulation: Simulation,
-    period: IntArray,
-    to_units: FloatArray,
+    timeline: Timeline,
+    simulation: Simulation | None = None,
+    size_variance: float = 0.0,
 ) -> kernel.Program:
-    """The model's tables. `period` is that of each tick from 0 on."""
-    closure, binnings = fits.closure, fits.binnings
-    count = min(simulation.paths, MOST_DRAWS) if recipe.parameter_uncertainty else 1
-    draws = _Draws(count, simulation.seed, closure.part)
+    """The model's tables. Without a `simulation` they hold the estimates, and no draws.
+
+    `size_variance` is that of the open claims' own factors on their payments.
+    """
+    closure, binnings, period = fits.closure, fits.binnings, timeline.period
+    draws = _Draws(1, 0, closure.part)
+    if simulation and recipe.parameter_uncertainty:
+        draws = _Draws(min(simulation.paths, MOST_DRAWS), simulation.seed, closure.part)
+    count = draws.count
     size = int(term_offsets([(name,) for name in binnings], binnings)[-1])
     longest = max(closure.oldest, *(fit.window for fit in fits.payments))
     steps = np.arange(longest // closure.clock.length + 2)
@@ -96,23 +124,34 @@ def build_program(
             by_age[:, index] = ages[:, _ranges(regression, AGE).levels(steps)]
             effect[:, index] = coefficients[:, -1] * regression.has_linear
             highest[index] = regression.highest + math.log(max(balance)) + LOG_MEAN_MARGIN
-    streams = np.array([_stream(fit) for fit in fits.payments], kernel.STREAM)
+    streams = np.array([_stream(fit, size_variance) for fit in fits.payments], kernel.STREAM)
+    profiles = [each for fit in fits.payments for each in (fit.rate_profile, fit.size_profile)]
+    profiles += [fits.reopening.closing] if fits.reopening else []
+    ticks = max(fits.window, *(each.last_step for each in profiles)) + 1
     return kernel.Program(
         static=static,
         by_age=by_age,
         effect=effect,
         highest=highest,
         streams=streams,
+        exposure=np.stack([fit.rate_profile.cumulative(ticks) for fit in fits.payments]),
+        size_profile=np.stack([fit.size_profile.at(np.arange(ticks)) for fit in fits.payments]),
         quantiles=np.stack([_amount_table(fit.severity) for fit in fits.payments]),
         log_hazard=np.log(np.maximum(hazard, 1e-300)),
         score_edges=score_edges,
         by_score=by_score,
+        reopens=fits.reopening is not None,
+        later_hazards=fits.reopening.hazards(ticks) if fits.reopening else np.zeros((2, 2)),
+        later_factors=_later_factors(fits.reopening, draws),
         length=closure.clock.length,
-        window=int(streams["window"].max()),
+        window=fits.window,
         updates_partly=recipe.claim_score.partial_interval == "update",
         period=period,
-        to_units=to_units,
-        last_but_one=max(int(np.searchsorted(period, len(to_units) - 1)) - 1, 0),
+        to_units=timeline.to_units,
+        speed=np.append([0.0, 0.0], timeline.speed.cumsum()),
+        factors=timeline.factors,
+        to_tail=closure.usual_speed * closure.clock.years / Grid.parse(str(recipe.grid)).years,
+        last_but_one=max(int(np.searchsorted(period, len(timeline.to_units) - 1)) - 1, 0),
     )
 
 
@@ -137,20 +176,44 @@ def _closure_factors(
     return base + by_term[AGE][:, _ranges(factors, AGE).levels(steps)], edges, by_score
 
 
+def _later_factors(fit: ReopeningFit | None, draws: _Draws) -> FloatArray:
+    """Draws of the factors on the hazards of reopening, closing again and reopening again."""
+    if fit is None:
+        return np.ones((draws.count, 3))
+    errors = np.ones((1, 2))
+    if draws.count > 1:
+        # The time that a claim stays open goes as one over the hazard, so that has the mean of 1.
+        events, rng = (
+            np.array([fit.reopenings, fit.closings]) + 2.0,
+            generator(draws.seed, "reopening"),
+        )
+        errors = rng.gamma(events, 1 / (events - [0, 1]), (draws.count, 2))
+    return np.ascontiguousarray(errors[:, [0, 1, 0]] * np.insert(fit.relativities, 1, 1.0))
+
+
 def _ranges(regression: Regression, term: str) -> Ranges:
     return cast(Ranges, regression.binnings[term])
 
 
-def _stream(fit: PaymentFit) -> tuple[float, ...]:
+def _stream(fit: PaymentFit, size_variance: float) -> tuple[float, ...]:
     rule, dispersion, severity = fit.rule, fit.frequency.dispersion, fit.severity
+    # The fitted variance holds that between claims, which their own factors would add again.
+    whole = (
+        math.expm1(severity.dispersion)
+        if severity.distribution == "lognormal"
+        else severity.dispersion
+    )
+    within = max((1 + whole) / (1 + size_variance) - 1, 0)
     return (
         *((KINDS.index(rule.kind), rule.jump, rule.cap) if rule else (0, 0.0, 0.0)),
         fit.lowest,
         dispersion,
         math.log1p(dispersion) / dispersion if dispersion else 1.0,
         -1.0 if fit.stream.is_recovery else 1.0,
-        fit.window * fit.stream.when_closed,
+        fit.stream.phase,
+        fit.window if fit.stream.when_closed else NEVER,
         severity.dispersion / fit.typical * (severity.distribution == "inverse-gaussian"),
+        math.sqrt(within / whole) if fit.stream.is_scored else 1.0,
     )
 
 
@@ -161,25 +224,3 @@ def _amount_table(severity: Regression) -> FloatArray:
     if severity.distribution == "lognormal":
         return quantile_table(stats.lognorm(math.sqrt(shape), scale=math.exp(-shape / 2)))
     return quantile_table(stats.norm())
-
-
-def present_scores(
-    history: History, spells: pl.DataFrame, fits: Sequence[PaymentFit]
-) -> tuple[FloatArray, IntArray, IntArray]:
-    """The tallies of these spells as their present interval began, and its ticks and payments.
-
-    A reopened claim starts afresh, as if it had just been reported.
-    """
-    length, is_open = history.clock.length, spells["is_open"].to_numpy()
-    tallies = np.zeros((spells.height, len(fits), len(TALLIES)))
-    ticks, counts = np.zeros(spells.height, np.int64), np.zeros(tallies.shape[:2], np.int64)
-    types = [fit.stream.name for fit in fits if fit.stream.is_scored]
-    is_first = is_open & spells["is_first"].to_numpy()
-    for number, fit in enumerate(fits):
-        if fit.rule:
-            payments = history.of_stream(fit.stream, types)
-            rows = history.intervals(spells.filter(is_first), payments, upcoming=True)
-            now = with_scores(rows, fit.rule, length).filter(pl.col("spell").is_last_distinct())
-            tallies[is_first, number] = now.select(TALLIES).to_numpy()
-            ticks[is_first], counts[is_first, number] = now["ticks"], now["payments"]
-    return tallies, ticks, counts

@@ -1,7 +1,7 @@
 """A snapshot as spells of time open or closed, and the payments made in them.
 
-Time is counted in ticks: days, or in a loss run its evaluations, since nothing is recorded between
-them. Tick 0 is the last one on file. A spell's age is 0 in its first tick.
+Time is counted in ticks: days or, where the ledger is recorded at intervals, those intervals.
+Tick 0 is the last one on file. A spell's age is 0 in its first tick.
 """
 
 from collections.abc import Collection, Sequence
@@ -15,7 +15,7 @@ from runoff.data_contracts.grid import Dates, Grid
 from runoff.data_contracts.ledger import Snapshot, status_changes
 from runoff.models.arrays import IntArray
 from runoff.models.component import Learned
-from runoff.models.features.grain import recording_months
+from runoff.models.features.grain import recording_dates, recording_months
 from runoff.models.features.panel import claim_key
 from runoff.models.features.sql import query
 
@@ -23,6 +23,8 @@ DAY = Grid(1, "day")
 NEVER = 2**40
 FEWEST_OF_A_TYPE, MOST_TYPES = 30, 8
 EVERY_TYPE, OTHER_TYPES = "all", "other"
+# The phases of a claim: open for the first time, closed, and open again.
+FIRST, CLOSED, REOPENED = range(3)
 
 
 class Clock(Learned):
@@ -51,28 +53,46 @@ class Clock(Learned):
         """The last tick that is over by the end of each date."""
         return self.ticks(snapshot, dates + 1) - 1
 
+    def ends(self, snapshot: Snapshot, ticks: IntArray) -> Dates:
+        """The last day of each tick."""
+        return Grid.parse(self.tick).ends(self._today(snapshot), ticks)
+
     def _today(self, snapshot: Snapshot) -> date:
-        evaluations = () if self.tick == str(DAY) else snapshot.evaluation_dates
-        return max(evaluations, default=snapshot.as_of)
+        if self.tick == str(DAY) or not len(recorded := recording_dates(snapshot)):
+            return snapshot.as_of
+        last, tick = recorded[-1].item(), Grid.parse(self.tick)
+        if snapshot.evaluation_dates:
+            return last
+        # Later recording days may have passed with few payments or none.
+        tomorrow = np.array([snapshot.as_of], "M8[D]") + 1
+        return tick.shift(last, int(tick.period_of(last, tomorrow)[0]) - 1)
 
 
 class Stream(Learned):
-    """Payments that are modelled together. Only those of open claims are told apart by type."""
+    """Payments that are modelled together. Only those of a first spell are told apart by type."""
 
     name: str
     is_recovery: bool = False
     when_closed: bool = False
+    when_reopened: bool = False
+
+    @property
+    def phase(self) -> int:
+        """That of the spells in which they are made."""
+        return CLOSED if self.when_closed else REOPENED if self.when_reopened else FIRST
 
     @property
     def is_scored(self) -> bool:
-        """Whether these are a payment type's payments on open claims."""
-        return not (self.is_recovery or self.when_closed)
+        """Whether these are a payment type's payments on claims that have never closed."""
+        return self.phase == FIRST and not self.is_recovery
 
 
 OTHER_STREAMS = (
     Stream(name="recoveries", is_recovery=True),
     Stream(name="payments after closing", when_closed=True),
     Stream(name="recoveries after closing", is_recovery=True, when_closed=True),
+    Stream(name="payments after reopening", when_reopened=True),
+    Stream(name="recoveries after reopening", is_recovery=True, when_reopened=True),
 )
 
 
@@ -80,8 +100,9 @@ OTHER_STREAMS = (
 class History:
     """`spells` are sorted by claim and time, and `spell` is the row's number.
 
-    A spell `is_open` or closed, and `is_first` or not. It began in the tick `start`, and is on file
-    from the age `entry` up to the age `stop`. There it `ends`, or is followed no further.
+    A spell `is_open` or closed, and `is_first` or not, which make its `phase`. It began in the tick
+    `start`, and is on file from the age `entry` up to the age `stop`. There it `ends`, or is
+    followed no further. From its third spell on, a claim `has_reopened`.
     `payments` (`spell`, `age`, `amount`, `payment_type`) are sorted in the same way.
     """
 
@@ -89,10 +110,14 @@ class History:
     spells: pl.DataFrame
     payments: pl.DataFrame
 
+    def in_phase(self, phase: int) -> pl.DataFrame:
+        """The spells of this phase that were on file for some time."""
+        return self.spells.filter(pl.col("phase") == phase, pl.col("stop") > pl.col("entry"))
+
     def of_stream(self, stream: Stream, types: Collection[str]) -> pl.DataFrame:
         """A stream's payments, with positive amounts. `types` are the names of all scored ones."""
         rows = self.payments.filter(
-            self.spells["is_open"].gather(self.payments["spell"]) != stream.when_closed,
+            self.spells["phase"].gather(self.payments["spell"]) == stream.phase,
             (pl.col("amount") < 0) == stream.is_recovery,
         )
         if stream.is_scored and set(types) != {EVERY_TYPE}:
@@ -132,6 +157,9 @@ def build_history(snapshot: Snapshot, clock: Clock, last: IntArray | None = None
 
     reported = past_ticks(claims["report_date"])
     seen_from = past_ticks(claims["observed_from"].fill_null(claims["report_date"]))
+    if not snapshot.evaluation_dates:
+        # A claim reported since the last recording day has all of its first tick to come.
+        reported = np.minimum(clock.ticks(snapshot, claims["report_date"].to_numpy()), 1)
     seen_from += claims["observed_from"].is_not_null().to_numpy()
     claim = snapshot.transactions["claim"].to_numpy()
     tick = np.maximum(past_ticks(snapshot.transactions["date"]), reported[claim])
@@ -159,17 +187,19 @@ def _spells(
     ends = np.append(claim[1:] == claim[:-1], False)
     stop = np.where(ends, np.roll(start, -1), last[claim] + 1) - start
     entry = np.clip(seen_from[claim] - start, 0, np.maximum(stop, 0))
-    return spells.with_row_index("spell").with_columns(entry=entry, stop=stop, ends=ends)
+    phase = pl.when("is_first").then(FIRST).when("is_open").then(REOPENED).otherwise(CLOSED)
+    return spells.with_row_index("spell").with_columns(
+        entry=entry,
+        stop=stop,
+        ends=ends,
+        phase=phase,
+        has_reopened=pl.int_range(pl.len()).over("claim") > 1,
+    )
 
 
 def _payments(paid: pl.DataFrame, spells: pl.DataFrame) -> pl.DataFrame:
-    """What a reopened claim pays is put down to the moment that its closed spell ended.
-
-    The closed spells then hold all that follows a closing, and are exposed only while closed.
-    """
-    owners = spells.filter(pl.col("is_first") | ~pl.col("is_open"))
-    owner = owners[claim_key(owners, "start").search_sorted(claim_key(paid, "tick"), "right") - 1]
-    age = np.minimum((paid["tick"] - owner["start"]).to_numpy(), owner["stop"].to_numpy() - 1)
+    owner = spells[claim_key(spells, "start").search_sorted(claim_key(paid, "tick"), "right") - 1]
+    age = (paid["tick"] - owner["start"]).to_numpy()
     rows = paid.select("payment_type", spell=owner["spell"], age=age, amount="restated")
     return rows.filter(age >= owner["entry"].to_numpy()).sort("spell", "age", "amount")
 

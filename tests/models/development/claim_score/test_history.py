@@ -44,7 +44,7 @@ def test_an_interval_that_ends_today_is_followed_by_an_empty_one():
     assert rows.select("step", "ticks", "payments").rows() == [(0, 10, 1), (1, 0, 0)]
 
 
-def test_what_follows_a_closing_belongs_to_the_closed_spell():
+def test_a_payment_belongs_to_the_spell_that_it_was_made_in():
     rows = [
         (2, 100.0, True),
         (3, -30.0, True),
@@ -64,7 +64,8 @@ def test_what_follows_a_closing_belongs_to_the_closed_spell():
     assert found == {
         "all": [(0, 2, 100), (0, 4, 50)],
         "recoveries": [(0, 3, 30)],
-        "payments after closing": [(1, 3, 7), (1, 15, 9)],
+        "payments after closing": [(1, 3, 7)],
+        "payments after reopening": [(2, 4, 9)],
         "recoveries after closing": [(3, 14, 2)],
     }
 

@@ -10,9 +10,11 @@ from benefit_ledgers import TODAY, snapshot_of
 from scipy import stats
 
 from runoff.models.catalogue import Recipe
+from runoff.models.development.claim_score.age_profile import AgeProfile
 from runoff.models.development.claim_score.features.history import Stream
 from runoff.models.development.claim_score.features.scores import Rule
 from runoff.models.development.claim_score.options import ClaimScoreOptions
+from runoff.models.development.claim_score.reopening import ReopeningFit
 from runoff.models.development.claim_score.run import run
 from runoff.models.development.claim_score.tables import PartFits
 from runoff.models.forecast import Simulation
@@ -60,9 +62,13 @@ def model(two_types):
             ),
             "severity_balance": 1.0,
             "typical": SIZE,
+            "rate_profile": own.get("rate_profile", AgeProfile()),
+            "size_profile": own.get("size_profile", AgeProfile()),
         }
         return PartFits(
-            closure.model_copy(update={"delay": delay, "factors": None}),
+            closure.model_copy(
+                update={"delay": delay, "factors": None, "speed": None, "usual_speed": 1.0}
+            ),
             [fit.model_copy(update=payments)],
         )
 
@@ -179,3 +185,27 @@ def test_a_score_can_hasten_closure(model, two_types):
     for paid_at, factor in (((0,), 1), ((0, 1), 5)):
         outcome = develop(replace(fits, closure=closure), 91, paid_at, days=91)
         assert close_to(outcome.forecast.rbns.open_claims, np.exp(-factor * 91 / 1000))
+
+
+def test_the_rest_of_an_interval_pays_by_the_profiles(model):
+    rates = AgeProfile(ages=Ranges(edges=(9.0,)), values=[8.0, 0.5])
+    sizes = AgeProfile(ages=Ranges(edges=(6.0,)), values=[3.0, 1.0])
+    outcome = develop(model(rate_profile=rates, size_profile=sizes), 5, days=60)
+    # The ages 5 and 6, 7 to 9, and 10 to 64.
+    weighted_days = 2 * 8 * 3 + 3 * 8 + 55 * 0.5
+    assert close_to(outcome.forecast.rbns.reserve, SIZE * RATE * weighted_days / 91)
+
+
+def test_a_closed_claim_reopens_and_pays_until_it_closes_again(model):
+    stream = Stream(name="payments after reopening", when_reopened=True)
+    reopening = ReopeningFit(
+        window=130,
+        reopening=AgeProfile(values=[0.004]),
+        relativities=(1.0, 1e-12),
+        reopenings=100,
+        closing=AgeProfile(values=[0.005]),
+        closings=100,
+    )
+    fits = replace(model(stream=stream, rule=None, effect=0.0), reopening=reopening)
+    outcome = develop(fits, 100, close_date=TODAY - timedelta(30))
+    assert close_to(outcome.forecast.rbns.reserve, (1 - 0.996**100) / 0.005 * SIZE * RATE / 91)

@@ -1,0 +1,1 @@
+"""What holds the run-offs of `claim-score` and `aalen-johansen` to the ledger's experience."""
