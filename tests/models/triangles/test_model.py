@@ -12,8 +12,7 @@ from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
 from runoff.models.triangles.chain_ladder import yearly_chain_ladder
 from runoff.models.triangles.methods.catalogue import METHODS
-from runoff.models.triangles.model import ledger_bundle
-from runoff.models.triangles.model import reported_claims_only
+from runoff.models.triangles.model import ledger_bundle, reported_claims_only
 
 END = date(2020, 12, 31)
 
