@@ -43,6 +43,7 @@ TRIANGLE_MODELS = dict.fromkeys(
         "clmplus-ap",
         "clmplus-apc",
         "best",
+        "standard",
     ),
     "runoff.models.triangles.model",
 )

@@ -23,6 +23,7 @@ def triangle_doubts(
     cells = result.triangle.cumulative
     sign = -1 if np.nansum(cells) < 0 else 1
     found = (
+        *result.doubts,
         *_without_a_future(result),
         *_negative_links(result, sign),
         *_links_from_zero(result, sign),
@@ -95,7 +96,11 @@ def _links_from_zero(result: Estimate, sign: int) -> Iterator[Doubt]:
 
 
 def _long_tail(result: Estimate, options: TriangleOptions) -> Iterator[Doubt]:
-    if isinstance(options.tail, str) and result.pattern.tail > LONGEST_FITTED_TAIL:
+    if (
+        isinstance(options.tail, str)
+        and not result.blend
+        and result.pattern.tail > LONGEST_FITTED_TAIL
+    ):
         means = result.projection.means
         yield Doubt(
             "long-tail",

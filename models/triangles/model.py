@@ -31,6 +31,7 @@ from runoff.models.triangles.part_period import kept_shares, pattern_shares
 from runoff.models.triangles.projection import simulate
 from runoff.models.triangles.segments import Split, chain_ladder_means, own_futures
 from runoff.models.triangles.selection import Pattern, by_period, select, tail_timing, trend_weights
+from runoff.models.triangles.standard.exhibit import members_exhibit
 from runoff.models.triangles.triangle import Triangle
 
 # The segments' own development is noted where its sum is this far from the whole triangle's.
@@ -84,7 +85,7 @@ def default_grid(snapshot: Snapshot) -> Grid:
 
 def plan(recipe: TriangleRecipe, snapshot: Snapshot) -> Plan:
     """Build the triangle, and plan its one fit."""
-    recipe = recipe.model_copy(update={"grid": recipe.grid or str(YEAR)})
+    recipe = recipe.model_copy(update={"grid": recipe.grid or str(YEAR)}).with_standard_settled()
     bundle = ledger_bundle(recipe, snapshot, recipe.triangle.value, recipe.name in USE_THE_BUNDLE)
     fit = partial(_fit, recipe, bundle, snapshot.as_of)
     return Plan(recipe, {"triangle": fit}, scope_notes(recipe, snapshot))
@@ -145,6 +146,8 @@ def forecast(
         groups,
         Paths(by_segment.transpose(1, 0, 2), by_year.transpose(1, 2, 0)),
         notes=(*result.projection.notes, *notes),
+        exhibits=(members_exhibit(result.blend, triangle),) if result.blend else (),
+        doubts=result.doubts,
     )
 
 
@@ -172,7 +175,9 @@ def _bundle(
     if not is_whole:
         return Bundle(triangle)
     longest = recipe.on_grid(movements.origins.grid).max_development
-    return build.bundle_around(triangle, value, movements, longest)
+    bundle = build.bundle_around(triangle, value, movements, longest)
+    # Incurred amounts hold the payments that `max_development` leaves out.
+    return replace(bundle, incurred=None) if longest and recipe.name == "standard" else bundle
 
 
 def _movements(

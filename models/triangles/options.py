@@ -9,6 +9,7 @@ from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
+    field_serializer,
     field_validator,
     model_validator,
 )
@@ -33,13 +34,18 @@ class TriangleOptions(Strict):
     recent: int | None = Field(None, ge=1)
     exclude: tuple[tuple[str, str], ...] = ()
     factors: tuple[Factor | Literal["fitted"], ...] = ()
-    tail: Factor | Literal["exponential"] = 1.0
+    tail: Factor | Literal["exponential", "standard"] = 1.0
     last_sigma: Literal["mack", "log-linear"] = "mack"
     prior: tuple[Amount, ...] = ()
     exposure: tuple[Amount, ...] = ()
     loss_ratio: Amount | None = None
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    @property
+    def leaves_tail_open(self) -> bool:
+        """Whether `standard` fits its own tail. Other methods have none unless one is given."""
+        return self.tail == "standard" or "tail" not in self.model_fields_set
 
     @field_validator("prior", "exposure", mode="before")
     @classmethod
@@ -73,3 +79,25 @@ class TriangleRecipe(BaseRecipe):
     """A recipe with its `[model.triangle]` table."""
 
     triangle: TriangleOptions = TriangleOptions()
+
+    def with_standard_settled(self) -> Self:
+        """`standard` projects payments, and has no tail where `max_development` ends them."""
+        if self.name != "standard":
+            return self
+        settled: dict[str, Any] = {"value": "paid"}
+        if self.triangle.leaves_tail_open:
+            settled["tail"] = 1.0 if self.max_development else "standard"
+        return self.model_copy(update={"triangle": self.triangle.model_copy(update=settled)})
+
+    @field_serializer("triangle", mode="wrap")
+    def _tail_spelled_out(self, options: TriangleOptions, dump: Callable[[Any], Any]) -> Any:
+        """To `standard`, a tail of 1 differs from none, and a stored recipe must say which."""
+        tail = "standard" if options.leaves_tail_open else options.tail
+        return dump(options) | ({"tail": tail} if self.name == "standard" else {})
+
+    def as_table(self) -> dict[str, Any]:
+        """With the tail of `standard` if one is given, even if that is 1."""
+        table = super().as_table()
+        if self.name == "standard" and not self.triangle.leaves_tail_open:
+            table["triangle"] = table.get("triangle", {}) | {"tail": self.triangle.tail}
+        return table

@@ -14,6 +14,7 @@ from runoff.models.triangles.doubts import triangle_doubts
 from runoff.models.triangles.methods.catalogue import Estimate, estimate
 from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.projection import simulate
+from runoff.models.triangles.standard.method import on_payments
 
 FORMAT = 1
 
@@ -98,7 +99,7 @@ class Study:
     def summary(self) -> dict[str, Any]:
         """The result as `runoff triangle --json` prints it."""
         projection, table = self.estimate.projection, self.by_origin
-        drawn = describe(self.reserves)
+        drawn, blend = describe(self.reserves), self.estimate.blend
         return {
             "format": FORMAT,
             "method": self.estimate.method,
@@ -114,6 +115,7 @@ class Study:
             "factors": self.factors.to_dicts(),
             "tail": self.estimate.pattern.tail,
             "error_incidence": self.estimate.ranking or None,
+            "members": blend and blend.rows(self.estimate.triangle.latest),
             "doubts": [asdict(doubt) for doubt in self.doubts],
             "notes": list(self.notes),
         }
@@ -129,6 +131,8 @@ def study_bundle(
     doubts: tuple[Doubt, ...] = (),
 ) -> Study:
     """Estimate, simulate and check. `notes` and `doubts` are those from reading the data."""
+    if method == "standard":
+        bundle, held = on_payments(bundle), None
     study = Study.of(estimate(method, bundle, options), simulation, held, notes)
     found = triangle_doubts(study.estimate, options, study.development.sum(axis=1))
     return replace(study, doubts=(*doubts, *found), bundle=bundle)

@@ -187,7 +187,7 @@ def _study(
         options = _with_columns(read, options)
     elif fault := read.faults.get("premium"):
         notes.append(f"The premium is not used. {fault}")
-    if bundle.incurred is bundle.triangle and bundle.paid is not None:
+    if bundle.incurred is bundle.triangle and bundle.paid is not None and method != "standard":
         held = np.nansum(bundle.triangle.latest - bundle.paid.latest)
         notes.append(
             f"The reserve is the development of the incurred amounts. The case reserves of "

@@ -58,6 +58,7 @@ def _part(study: Study, summary: dict[str, Any], with_charts: bool) -> dict[str,
         "triangle": triangle,
         "as_read": views.as_read(study),
         "by_origin": views.by_origin(summary),
+        "members": views.members(summary),
         "fits": len(triangle.ages) <= MOST_AGES,
         "link_ratios": ratio(cells[:, 1:], cells[:, :-1], np.nan),
         "left_out": ~pattern.links,
@@ -97,7 +98,8 @@ def _heat_maps(study: Study) -> str:
     """The method's residuals, beside the chain ladder's where those are others."""
     estimate = study.estimate
     triangle, standardised = estimate.triangle, estimate.projection.residuals
-    name = "chain ladder, on link ratios" if estimate.method == "chain-ladder" else estimate.method
+    is_by_links = estimate.method in ("chain-ladder", "standard")
+    name = "chain ladder, on link ratios" if is_by_links else estimate.method
     maps = {name: standardised[:, : len(triangle.ages)]}
     if estimate.method not in ("odp-bootstrap", "bornhuetter-ferguson"):
         maps["chain ladder, on movements"] = residuals(triangle).scaled

@@ -42,7 +42,9 @@ def study_ledger(path: Path, request: Request, as_of: date, grid: str | None = N
     settings = load_settings(path)
     value, values = request.value or settings.model.triangle.value, get_args(build.Value)
     require_known([value], values, "A ledger has no triangle of")
-    options = settings.model.triangle.model_dump() | dict(request.options)
+    options = settings.model.triangle.model_dump(exclude_unset=True) | dict(request.options)
+    if request.method == "standard" and value == "incurred":
+        value = "paid"
     options["value"] = "paid" if value == "count" else value
     period = Grid.parse(grid or settings.model.grid or str(YEAR))
     longest = settings.model.on_grid(period).max_development
@@ -53,7 +55,7 @@ def study_ledger(path: Path, request: Request, as_of: date, grid: str | None = N
             "max_development": None if value == "count" else longest,
             "triangle": checked(TriangleOptions, options, origin="option"),
         }
-    )
+    ).with_standard_settled()
     validation = check(read_extract(settings))
     snapshot = validation.ledger.as_of(as_of)
     bundle = ledger_bundle(recipe, snapshot, cast(build.Value, value))

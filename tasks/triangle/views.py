@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from runoff.models.triangles.standard.members import SHORT_NAMES
 from runoff.models.triangles.study import Study
 from runoff.models.triangles.total import Total
 from runoff.models.triangles.triangle import Triangle
@@ -30,7 +31,7 @@ def digits(summary: dict[str, Any]) -> int:
 def overview(result: Study | Total, summary: dict[str, Any]) -> list[Shown]:
     """Each triangle as it was read, with its factors, and then the reserves."""
     if isinstance(result, Study):
-        return [_with_factors(result), by_origin(summary)]
+        return [_with_factors(result), *members(summary), by_origin(summary)]
     shown = []
     if len(result.studies) <= MOST_IN_OVERVIEW:
         for name, study in zip(result.names, result.studies, strict=True):
@@ -63,6 +64,24 @@ def by_origin(summary: dict[str, Any]) -> Shown:
     """A row for each origin, and their total."""
     rows = [([row["origin"]], row) for row in summary["by_origin"]]
     return _reserves(f"Reserve by {summary['method']}", ["Origin"], rows, summary)
+
+
+def members(summary: dict[str, Any]) -> list[Shown]:
+    """The ultimates of the members of `standard` by origin, and their reserves and weights."""
+    if not (each := summary["members"]):
+        return []
+
+    def row(title: str, amounts: Iterable[float]) -> list[str]:
+        return [title, *(money(amount, digits(summary)) for amount in amounts)]
+
+    rows = [["Origin", *(SHORT_NAMES[own["member"]] for own in each), "standard"]]
+    for n, origin in enumerate(summary["by_origin"]):
+        ultimates = [own["ultimate_by_origin"][n] for own in each]
+        rows.append(row(origin["origin"], [*ultimates, origin["ultimate"]]))
+    for name in ("ultimate", "reserve"):
+        rows.append(row(name.capitalize(), (own[name] for own in (*each, summary))))
+    rows.append(["Weight", *(f"{own['weight']:.0%}" for own in each), ""])
+    return [Shown("Members' ultimates (CL: chain ladder; BF: Bornhuetter-Ferguson)", rows)]
 
 
 def by_triangle(summary: dict[str, Any]) -> Shown:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from runoff.data_contracts.errors import SettingsError, require_known
+from runoff.models.doubts import Doubt
 from runoff.models.triangles.bundle import Bundle
 from runoff.models.triangles.factors import link_volumes, project
 from runoff.models.triangles.incomplete import grossed_up
@@ -22,6 +23,9 @@ from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.part_period import to_date
 from runoff.models.triangles.projection import Projection
 from runoff.models.triangles.selection import Pattern, select
+from runoff.models.triangles.standard.blend import Blend
+from runoff.models.triangles.standard.method import on_payments, standard
+from runoff.models.triangles.standard.patterns import fitted_tail
 from runoff.models.triangles.triangle import LEAST_CREDIBLE, Triangle
 
 BY_FACTORS: dict[str, Callable[[Triangle, Pattern, TriangleOptions], Projection]] = {
@@ -34,11 +38,11 @@ BY_REGRESSION: dict[str, Callable[[Triangle], Projection]] = {
     "apc": partial(amounts, terms="apc", power=1),
     **{f"clmplus-{terms}": partial(clmplus, terms=terms) for terms in ("a", "ac", "ap", "apc")},
 }
-METHODS = (*BY_FACTORS, *BY_REGRESSION, "best")
+METHODS = (*BY_FACTORS, *BY_REGRESSION, "best", "standard")
 # The age-cohort model of amounts and the age model of the hazard are both the chain ladder.
 CANDIDATES = ("chain-ladder", "apc", "clmplus-ac", "clmplus-ap", "clmplus-apc")
 # The methods for which a ledger's whole bundle is built.
-USE_THE_BUNDLE: tuple[str, ...] = ()
+USE_THE_BUNDLE: tuple[str, ...] = ("standard",)
 FAR_FROM_CHAIN_LADDER = 3.0
 
 
@@ -47,7 +51,8 @@ class Estimate:
     """A method's result. With a tail, the projection has one more age than the triangle.
 
     `method` is the one that was used in the end, `pattern` holds the chain ladder's factors,
-    and `ranking` the error incidence of each candidate for "best".
+    and `ranking` the error incidence of each candidate for "best". `blend` holds the members of
+    "standard", and `doubts` its own reasons not to rely on it.
     """
 
     method: str
@@ -55,6 +60,8 @@ class Estimate:
     pattern: Pattern
     projection: Projection
     ranking: dict[str, float] = field(default_factory=dict)
+    blend: Blend | None = None
+    doubts: tuple[Doubt, ...] = ()
 
 
 def check_method(name: str) -> None:
@@ -69,10 +76,16 @@ def estimate(
     check_method(name)
     options = options or TriangleOptions()
     bundle = data if isinstance(data, Bundle) else Bundle(data)
+    bundle = on_payments(bundle) if name == "standard" else bundle
     if np.nansum(bundle.triangle.cumulative) < 0:
         return _negated(estimate(name, bundle.negated(), options))
     triangle, options = _with_exposure(bundle.triangle, options)
+    if name == "standard":
+        pattern, projection, blend, doubts = standard(replace(bundle, triangle=triangle), options)
+        return Estimate(name, triangle, pattern, projection, blend=blend, doubts=doubts)
     as_given, triangle = triangle, grossed_up(triangle)
+    if options.tail == "standard":
+        options = options.model_copy(update={"tail": fitted_tail(triangle)})
     pattern = select(triangle, options)
     widened = triangle.with_ages(len(pattern.factors) + 1)
     notes, ranking = [], {}
@@ -137,7 +150,8 @@ def _negated(result: Estimate) -> Estimate:
         notes=(note, *mirror.notes),
     )
     triangle = Bundle(result.triangle).negated().triangle
-    return replace(result, triangle=triangle, projection=projection)
+    blend = result.blend and result.blend.negated()
+    return replace(result, triangle=triangle, projection=projection, blend=blend)
 
 
 def _with_exposure(

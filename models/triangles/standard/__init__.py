@@ -1,0 +1,1 @@
+"""`standard`: paid, incurred and premium weighed together, with a tail and a calibrated range."""
