@@ -25,8 +25,15 @@ def main() -> None:
     portfolio = generate("base", options.claims)
     ledger = generated_ledger(portfolio)[1]
     snapshot = ledger.as_of(portfolio.as_of)
-    # Unbalanced, so that the two simulations can be compared. The replay is run all the same.
-    recipe = Recipe(name="mcube", balance=False, diagnostics=False)
+    # With nothing that the plain version lacks, so that the two can be compared. The replay is run
+    # all the same.
+    recipe = Recipe(
+        name="mcube",
+        balance=False,
+        calendar_effects=False,
+        diagnostics=False,
+        mcube={"tail": "level"},
+    )
     small = generated_ledger(generate("base", 100))[1].as_of(portfolio.as_of)
     fit(recipe, small).forecast(small, Simulation(paths=2))
 

@@ -69,11 +69,13 @@ def fit_multinomial(
     *,
     shrinkage: bool = True,
     seed: int = 0,
+    offset: tuple[IntArray, FloatArray] | None = None,
 ) -> Multinomial:
     """Maximise the log-likelihood, less the GLM's penalty on each covariate in each direction.
 
     `basis` has a row for each class that occurs; by default the first class is the reference.
     Models that are simulated together need different seeds, or their errors would be alike.
+    An `offset` is each row's group, and known log-odds by group and by the code of a class.
     """
     classes, code = np.unique(outcome, return_inverse=True)
     if basis is None or len(classes) == 1:
@@ -82,7 +84,8 @@ def fit_multinomial(
     ones = np.ones(len(code))
     terms = [(name,) for name in used]
     single, cells = collapsed_design(terms, used, levels, ones, ones, shrinkage=shrinkage)
-    table = _Table.of(single, cells.of_row, code, basis)
+    group, known = offset or (np.zeros(len(code), np.int64), np.zeros((1, classes[-1] + 1)))
+    table = _Table.of(single, cells.of_row, code, basis, group, known[:, classes])
     prior = _stacked(single, len(classes), basis.shape[1])
     precisions = prior.precisions
     # The first intercept, and the effects' row of zeros, are held where they start.
@@ -154,13 +157,24 @@ class _Table:
     indicators: sparse.csr_array
     counts: FloatArray  # classes by cells
     basis: FloatArray
+    offset: FloatArray  # classes by cells
 
     @classmethod
-    def of(cls, single: Design, cell: IntArray, code: IntArray, basis: FloatArray) -> "_Table":
-        columns = np.ascontiguousarray(single.columns[:, 1:])
+    def of(
+        cls,
+        single: Design,
+        cell: IntArray,
+        code: IntArray,
+        basis: FloatArray,
+        group: IntArray,
+        known: FloatArray,
+    ) -> "_Table":
+        pairs, cell = np.unique(cell.astype(np.int64) * len(known) + group, return_inverse=True)
+        columns = np.ascontiguousarray(single.columns[pairs // len(known), 1:])
         cells, indicators = len(columns), sparse_rows(columns, np.ones(columns.shape), single.size)
         counts = np.bincount(code * cells + cell, minlength=len(basis) * cells)
-        return cls(columns, indicators, counts.reshape(-1, cells).astype(np.float64), basis)
+        offset = np.ascontiguousarray(known[pairs % len(known)].T)
+        return cls(columns, indicators, counts.reshape(-1, cells).astype(np.float64), basis, offset)
 
     @property
     def width(self) -> int:
@@ -173,7 +187,7 @@ class _Table:
     def evaluate(self, parameters: FloatArray) -> tuple[float, FloatArray]:
         """Minus the log-likelihood, and the probabilities."""
         intercept, effects = self.unpack(parameters)
-        margins = intercept[:, None] + self.basis @ (self.indicators @ effects).T
+        margins = intercept[:, None] + self.basis @ (self.indicators @ effects).T + self.offset
         margins -= margins.max(axis=0)
         odds = np.exp(margins)
         total = odds.sum(axis=0)

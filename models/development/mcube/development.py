@@ -8,12 +8,17 @@ import polars as pl
 from runoff.models.component import Component
 from runoff.models.development.mcube import checks
 from runoff.models.development.mcube.checks import Record
-from runoff.models.development.mcube.exhibits import state_exhibits
-from runoff.models.development.mcube.features.multistate import TRANSITIONS, Timeline
+from runoff.models.development.mcube.exhibits import speed_exhibit, state_exhibits
+from runoff.models.development.mcube.features.multistate import (
+    TRANSITIONS,
+    Timeline,
+    completion_factors,
+)
 from runoff.models.development.mcube.kernel.program import Models
 from runoff.models.development.mcube.kernel.tables import FLIPS
 from runoff.models.development.mcube.options import MCubeRecipe
-from runoff.models.development.mcube.replay import Balance, reopening_test, replay
+from runoff.models.development.mcube.replay import Balance, measure_tail, reopening_test, replay
+from runoff.models.development.mcube.speeds import learn_speeds
 from runoff.models.development.mcube.states import (
     CLOSED,
     PaymentModel,
@@ -24,6 +29,7 @@ from runoff.models.development.mcube.states import (
     paying,
     split_by_state,
 )
+from runoff.models.development.mcube.tail import TailCurve
 from runoff.models.exhibit import Exhibit
 
 NOTABLE_DRIFT = 1.25
@@ -31,12 +37,17 @@ _TRACKED = ("correct_exits", "time_bias", "rmse", "median_absolute_error", "uppe
 
 
 class DevelopmentFit(Component):
-    """The state models and their balance. `tables` holds the rows of each exhibit."""
+    """The state models and their balance.
+
+    `completion` holds the `completion_factors`, and `tables` the rows of each exhibit.
+    """
 
     kind = "mcube-development"
 
     models: Models
     balance: Balance
+    tail: TailCurve | None = None
+    completion: tuple[float, ...] = ()
     tables: dict[str, list[dict[str, str | int | float | None]]]
 
     def parameters(self) -> dict[str, str]:
@@ -55,15 +66,19 @@ class DevelopmentFit(Component):
         reopened = {f"reopened.{k}": v for row in self.tables["reopened"] for k, v in row.items()}
         factors = {f"balance.band_{k}": v for k, v in enumerate(self.balance.factor, start=1)}
         figures = by_state | reopened | factors
+        if speeds := self.models.speeds:
+            figures |= {"paying_trend": speeds.paying.slope, "closing_trend": speeds.closing.slope}
         return {name: float(value) for name, value in figures.items() if value is not None}
 
     def exhibits(self) -> tuple[Exhibit, ...]:
-        return tuple(state_exhibits(self.balance, self.tables))
+        speeds = (speed_exhibit(self.models.speeds),) if self.models.speeds else ()
+        return (*state_exhibits(self.balance, self.tables), *speeds)
 
 
 def fit_development(recipe: MCubeRecipe, timeline: Timeline, past: pl.DataFrame) -> DevelopmentFit:
     """Fit each state's time and payment model, and replay the past with them."""
-    periods = split_by_state(past, recipe, must_close=True)
+    speeds = learn_speeds(past, timeline.grid) if recipe.calendar_effects else None
+    periods = split_by_state(speeds.mark(past) if speeds else past, recipe, must_close=True)
     payments = split_by_state(paying(past), recipe, must_close=False)
     pooled = [rows for name, rows in periods.items() if name != CLOSED][-1]
     exits = pooled.filter(pl.col("transition") > 0)["transition"].to_numpy()
@@ -74,6 +89,7 @@ def fit_development(recipe: MCubeRecipe, timeline: Timeline, past: pl.DataFrame)
         reopening_window=window,
         last_state=2 * (int(pooled["state"].to_numpy().max()) + 1),
         closing_share=np.mean(exits >= FLIPS) if exits.size else 0.0,
+        speeds=speeds,
     )
     balance = replay(recipe, models, timeline, past)
     reopened = reopening_test(recipe, models, balance, timeline, past) if recipe.diagnostics else {}
@@ -82,6 +98,8 @@ def fit_development(recipe: MCubeRecipe, timeline: Timeline, past: pl.DataFrame)
     return DevelopmentFit(
         models=models,
         balance=balance,
+        tail=measure_tail(recipe, models, timeline, past),
+        completion=completion_factors(timeline, past).tolist(),
         tables=tables | {"reopened": [reopened] if reopened else []},
         notes=(
             *_notes("time", models.time),

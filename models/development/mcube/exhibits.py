@@ -7,6 +7,7 @@ import polars as pl
 
 from runoff.models.development.mcube.checks import Record
 from runoff.models.development.mcube.replay import Balance
+from runoff.models.development.mcube.speeds import Speeds
 from runoff.models.development.mcube.states import CLOSED
 from runoff.models.exhibit import Exhibit, Plot, Series
 
@@ -75,6 +76,26 @@ def state_exhibits(balance: Balance, records: Mapping[str, Sequence[Record]]) ->
             "them. Read the ranking here, and judge the level by a back-test. Errors are relative.",
             tables["reopened"],
         )
+
+
+def speed_exhibit(speeds: Speeds) -> Exhibit:
+    """The past speeds of paying and closing, and the part of each that lasts."""
+    steps = len(speeds.closing.level)
+    years = (np.arange(steps) - steps + 0.5) * speeds.closing.period_years
+    table, plots = pl.DataFrame({"years": years}), []
+    for name, effect in (("paying", speeds.paying), ("closing", speeds.closing)):
+        whole, lasting = 100 * np.exp(effect.past), 100 * np.exp(effect.level)
+        table = table.with_columns(pl.Series(name, whole), pl.Series(f"{name}_lasting", lasting))
+        series = Series("In the period", years, whole), Series("Lasting", years, lasting, "dashed")
+        plots.append(
+            Plot(f"Odds of {name}", "years after the valuation date", "Today = 100", series)
+        )
+    text = (
+        "How readily open claims of like age were paid and closed in each period. The future "
+        "starts from the lasting level, so a blip such as a review of files does not return."
+    )
+    title = "Speed of paying and closing"
+    return Exhibit("mcube-speeds", title, text, table, tuple(plots), shows_table=False)
 
 
 def _pp(table: pl.DataFrame) -> Exhibit:

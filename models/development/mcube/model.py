@@ -11,12 +11,20 @@ import polars as pl
 
 from runoff.data_contracts.grid import QUARTER, Grid
 from runoff.data_contracts.ledger import Snapshot
+from runoff.models.arrays import FloatArray
 from runoff.models.component import Component, Plan
+from runoff.models.development.mcube.caveats import caveats
 from runoff.models.development.mcube.development import DevelopmentFit, fit_development
 from runoff.models.development.mcube.features import multistate
 from runoff.models.development.mcube.features.covariates import complete_covariates, with_covariates
 from runoff.models.development.mcube.features.multistate import Timeline
-from runoff.models.development.mcube.kernel.program import Runner, compile_program, make_population
+from runoff.models.development.mcube.kernel.program import (
+    Runner,
+    compile_program,
+    make_population,
+    parameter_draws,
+    with_speeds,
+)
 from runoff.models.development.mcube.kernel.tables import FLIPS, NEVER
 from runoff.models.development.mcube.options import MCubeRecipe
 from runoff.models.development.mcube.reporting import ReportingFit, fit_reporting
@@ -24,32 +32,43 @@ from runoff.models.development.mcube.states import paying
 from runoff.models.development.run_off import (
     RunOff,
     draw_unreported,
+    in_todays_prices,
     payment_unit,
     plan_counts,
+    plan_prices,
     require_closings,
     require_payments,
 )
 from runoff.models.features.grain import choose_grid, grid_notes, recording_months
 from runoff.models.forecast import Forecast, Simulation
 from runoff.models.simulation import engine
+from runoff.models.simulation.streams import generator
 
 PAPER_GRID = Grid(30, "day")
-NOTABLE_SHARE = 0.001
 
 
 def plan(recipe: MCubeRecipe, snapshot: Snapshot) -> Plan:
     """Build the rows of table 2, and plan the fits of counts, reporting and development."""
+    named = *(recipe.mcube.time_covariates or ()), *(recipe.mcube.payment_covariates or ())
     recipe = complete_recipe(recipe, snapshot)
+    snapshot, of_prices = plan_prices(recipe, snapshot)
     timeline = timeline_of(recipe, snapshot)
     past = training_rows(recipe, timeline)
     of_open, when = past.filter("is_open"), f"in a whole period ({recipe.grid}) by"
     require_payments(paying(of_open).height, when, ", a shorter grid or a lower min_payment")
     require_closings((of_open["transition"] >= FLIPS).any(), recipe, when)
-    count_grid = timeline.grid if timeline.clock == "calendar" else choose_grid(snapshot)
+    is_long = timeline.clock == "calendar" and timeline.grid.years >= QUARTER.years
+    count_grid = timeline.grid if is_long else choose_grid(snapshot)
     fits = plan_counts(recipe.model_copy(update={"grid": str(count_grid)}), snapshot, count_grid)
     fits["reporting"] = partial(fit_reporting, recipe, timeline, count_grid)
     fits["development"] = partial(fit_development, recipe, timeline, past)
-    return Plan(recipe, fits, grid_notes(snapshot, timeline.grid))
+    notes = grid_notes(snapshot, timeline.grid)
+    if recipe.calendar_effects and "calendar_period" in named:
+        notes += (
+            "The calendar model takes the place of the covariate calendar_period. To use the "
+            "covariate, set calendar_effects = false in [model].",
+        )
+    return Plan(recipe, fits | of_prices, notes)
 
 
 def default_grid(snapshot: Snapshot) -> Grid:
@@ -69,7 +88,7 @@ def complete_recipe(recipe: MCubeRecipe, snapshot: Snapshot) -> MCubeRecipe:
     follows_calendar = recording or grid.years >= QUARTER.years
     clock = recipe.mcube.clock or ("calendar" if follows_calendar else "report")
     settings = recipe.mcube.model_copy(update={"clock": clock})
-    settings = complete_covariates(settings, snapshot.covariates.columns)
+    settings = complete_covariates(settings, snapshot.covariates.columns, recipe.calendar_effects)
     return recipe.model_copy(update={"grid": str(grid), "mcube": settings})
 
 
@@ -94,6 +113,7 @@ def forecast(
     simulation: Simulation,
 ) -> Forecast:
     """Draw each path's unreported claims, and develop them and the reported ones."""
+    snapshot = in_todays_prices(components, snapshot)
     timeline, reporting = timeline_of(recipe, snapshot), cast(ReportingFit, components["reporting"])
     count_recipe = recipe.model_copy(update={"grid": reporting.count_grid})
     unreported = draw_unreported(count_recipe, components, snapshot, simulation)
@@ -103,18 +123,30 @@ def forecast(
     last = recipe.max_development
     run_off = RunOff.of(snapshot, unreported, timeline.grid, last, simulation, latest)
     development = cast(DevelopmentFit, components["development"])
-    developer = _developer(recipe, development, timeline, run_off)
+    developer = _developer(
+        recipe, development, timeline, run_off, run_off.price_risk(recipe, components)
+    )
     result = run_off.simulate(developer)
-    return replace(result, notes=(*_notes(recipe, result, developer, simulation), *result.notes))
+    notes, doubts = caveats(recipe, development, result, developer, run_off)
+    return replace(
+        result,
+        notes=(*notes, *result.notes),
+        doubts=(*doubts, *result.doubts),
+        tail_share=run_off.tail_share(developer),
+    )
 
 
 def _developer(
-    recipe: MCubeRecipe, development: DevelopmentFit, timeline: Timeline, run_off: RunOff
+    recipe: MCubeRecipe,
+    development: DevelopmentFit,
+    timeline: Timeline,
+    run_off: RunOff,
+    price_risk: FloatArray,
 ) -> engine.Developer:
     """The kernel, with its tables and the claims' starting states."""
     snapshot, future, simulation = run_off.snapshot, run_off.future, run_off.simulation
     models, stays = development.models, multistate.build_stays(timeline, recipe.mcube.min_payment)
-    reported = multistate.present_rows(timeline, stays).filter(
+    reported = multistate.present_rows(timeline, stays, development.completion).filter(
         pl.col("is_open") | (pl.col("time_in_state") <= models.reopening_window)
     )
     new = run_off.new_claims
@@ -125,35 +157,24 @@ def _developer(
     ]
     claims, unit = run_off.claims(reported["claim"]), payment_unit(snapshot, future)
     headroom = engine.headroom(claims, unit) / unit
-    # Every future period takes the level of the latest one seen.
+    # Without calendar effects, every future period takes the level of the latest one seen.
     rows = pl.concat(parts, how="vertical_relaxed").with_columns(calendar_period=pl.lit(NEVER))
     weight = future.weight * development.balance.factors(len(future.weight))
     segment, year = run_off.groups.locate(claims)
+    program = compile_program(recipe, models, weight, unit, simulation.paths, simulation.seed)
+    draws = parameter_draws(recipe, simulation.paths)
+    if tail := development.tail:
+        ages = int(rows["development"].to_numpy().max(initial=0)) + len(weight) + 2
+        program = program._replace(
+            tail=tail.factors(ages, draws, generator(simulation.seed, "curve"))
+        )
+    if models.speeds:
+        rng = generator(simulation.seed, "speeds")
+        program = with_speeds(
+            program, *models.speeds.future(timeline.grid, len(weight), draws, rng)
+        )
     runner = Runner(
-        compile_program(recipe, models, weight, unit, simulation.paths, simulation.seed),
+        program._replace(price_risk=np.ascontiguousarray(price_risk.T)),
         make_population(models, rows, headroom, len(weight))._replace(segment=segment, year=year),
     )
     return engine.Developer(runner, reported["claim"].to_numpy().astype(np.int64), unit)
-
-
-def _notes(
-    recipe: MCubeRecipe, result: Forecast, developer: engine.Developer, simulation: Simulation
-) -> tuple[str, ...]:
-    settings, runner, notes = recipe.mcube, cast(Runner, developer.develop), []
-    new = 0 if result.ibnr_count is None else result.ibnr_count.sum()
-    lanes = runner.population.is_open[: len(developer.live)].sum() * simulation.paths + new
-    *shares, never_closing = runner.forced / max(lanes, 1)
-    for name, share in zip(("max_time_in_state", "max_time_open"), shares, strict=True):
-        if cap := getattr(settings, name):
-            notes.append(
-                f"{name} = {cap} forced a transition in {share:.2%} of the simulated claims. "
-                "Forcing biases the reserve."
-            )
-    if never_closing >= NOTABLE_SHARE:
-        notes.append(
-            f"Of the simulated claims, {never_closing:.1%} ran to twice as many payments as any "
-            "on file has had, and were then closed at the average rate."
-        )
-    if settings.payments == "mean":
-        notes.append("Each payment is its mixture's mean, so the ranges are too narrow.")
-    return tuple(notes)

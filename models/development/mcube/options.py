@@ -41,6 +41,7 @@ class MCube(Strict):
     upper_threshold: float | None = Field(None, gt=0)
     max_shape: float = Field(0.7, gt=0, lt=1)
     payments: Literal["draw", "mean"] = "draw"
+    tail: Literal["curve", "level"] = "curve"
     max_time_in_state: int | None = Field(None, ge=1)
     max_time_open: int | None = Field(None, ge=1)
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import polars as pl
 
-from runoff.models.arrays import FloatArray, IntArray, ratio
+from runoff.models.arrays import FloatArray, IntArray, ratio, sums_by
 from runoff.models.component import Learned
 from runoff.models.development.mcube.features.multistate import Timeline
 from runoff.models.development.mcube.kernel.program import (
@@ -17,9 +17,12 @@ from runoff.models.development.mcube.kernel.program import (
     Runner,
     compile_program,
     make_population,
+    with_speeds,
 )
 from runoff.models.development.mcube.options import MCubeRecipe
+from runoff.models.development.mcube.tail import TailCurve, decay_rate, fit_curve
 from runoff.models.development.run_off import periods_to_run
+from runoff.models.doubts import Doubt
 from runoff.models.features.panel import claim_key
 from runoff.models.scores import point_scores, score
 from runoff.models.simulation import engine
@@ -27,9 +30,10 @@ from runoff.models.simulation.streams import generator
 
 LANES, MOST_LANES_A_ROW, PATHS = 100_000, 50, 200
 BANDS = 4
-# A band's factor has half weight with this many claims paying in it, and is held in this range.
-HALF_CREDIBLE, LEAST_FACTOR, MOST_FACTOR = 20, 0.5, 2.0
-REOPENED_CLAIMS = 400
+# A band's factor has half weight at this relative error of its payments, and has these bounds.
+USUAL_DRIFT, LEAST_FACTOR, MOST_FACTOR = 0.2, 0.5, 2.0
+DOUBTFUL_DRIFT = 1.5
+REOPENED_CLAIMS, TAIL_LANES = 400, 20_000
 
 
 class Balance(Learned):
@@ -44,6 +48,18 @@ class Balance(Learned):
         """What the payments of each future period are multiplied by."""
         return np.array(self.factor)[np.searchsorted(self.starts, np.arange(periods), "right") - 1]
 
+    def doubts(self, is_applied: bool) -> tuple[Doubt, ...]:
+        """A doubt where the replay is so far out that the state models cannot suit the ledger."""
+        simulated, paid = sum(self.simulated), sum(self.paid)
+        if paid <= 0 or 1 / DOUBTFUL_DRIFT <= simulated / paid <= DOUBTFUL_DRIFT:
+            return ()
+        text = (
+            f"Replayed from past dates, the model gives {simulated / paid:.0%} of what was then "
+            f"paid, and the reserve is {'roughly' if is_applied else 'not'} balanced for that. "
+            "Its paths probably feed on their own payments: try a longer grid or fewer covariates."
+        )
+        return (Doubt("replay-drift", text),)
+
 
 def replay(recipe: MCubeRecipe, models: Models, timeline: Timeline, past: pl.DataFrame) -> Balance:
     """Develop claims from every period in which they were open, up to the valuation date."""
@@ -52,9 +68,7 @@ def replay(recipe: MCubeRecipe, models: Models, timeline: Timeline, past: pl.Dat
     if starts.height > LANES:
         starts = starts[np.sort(generator(0, "replay").choice(starts.height, LANES, replace=False))]
     horizon = (starts["current"] - starts["development"]).to_numpy()
-    # The caps are the user's choice, and their effect is not to be balanced away.
-    uncapped = recipe.mcube.model_copy(update={"max_time_in_state": None, "max_time_open": None})
-    recipe, weight = recipe.model_copy(update={"mcube": uncapped}), np.ones(horizon.max())
+    recipe, weight = _uncapped(recipe), np.ones(horizon.max())
     by_period = _simulate(recipe, models, timeline, starts, horizon, weight, repeats)[1]
 
     share = np.cumsum(np.abs(by_period)) / (np.abs(by_period).sum() or 1)
@@ -62,16 +76,42 @@ def replay(recipe: MCubeRecipe, models: Models, timeline: Timeline, past: pl.Dat
     bounds = np.unique(np.minimum([0, *inner, len(weight)], len(weight)))
     simulated = np.add.reduceat(by_period, bounds[:-1])
     paid = np.diff([_paid_within(past, starts, periods) for periods in bounds], axis=0)
-    claims = np.array([starts["claim"].filter(band != 0).n_unique() for band in paid])
+    by_claim = np.array([sums_by(starts["claim"].to_numpy(), band) for band in paid])
     total = paid.sum(axis=1)
+    variance = ratio((by_claim**2).sum(axis=1), total**2)
     raw = np.clip(np.where(total > 0, ratio(total, simulated, 1.0), 1), LEAST_FACTOR, MOST_FACTOR)
-    factor = 1 + (raw - 1) * claims / (claims + HALF_CREDIBLE)
+    factor = 1 + (raw - 1) * USUAL_DRIFT**2 / (USUAL_DRIFT**2 + variance)
     return Balance(
         starts=bounds[:-1].tolist(),
         simulated=simulated.tolist(),
         paid=total.tolist(),
         factor=factor.tolist() if recipe.balance else (1.0,) * len(factor),
     )
+
+
+def measure_tail(
+    recipe: MCubeRecipe, models: Models, timeline: Timeline, past: pl.DataFrame
+) -> TailCurve | None:
+    """The tail's curve, and how fast the models run off the claims that were open at its start."""
+    curve = fit_curve(past)
+    if curve is None:
+        return None
+    starts = past.filter("is_open", pl.col("development") == int(curve.start) + 1)
+    if starts.is_empty():
+        return None
+    periods, repeats = periods_to_run(timeline.grid, None), math.ceil(TAIL_LANES / starts.height)
+    recipe = _uncapped(recipe).model_copy(update={"max_development": None})
+    models = models.model_copy(update={"speeds": None})
+    by_period = _simulate(recipe, models, timeline, starts, periods, np.ones(periods), repeats)[1]
+    modelled = decay_rate(by_period)
+    observed = curve.observed if recipe.mcube.tail == "curve" else modelled
+    return curve.model_copy(update={"observed": observed, "modelled": modelled})
+
+
+def _uncapped(recipe: MCubeRecipe) -> MCubeRecipe:
+    """The caps are the user's choice, and their effect is not to be balanced away."""
+    settings = recipe.mcube.model_copy(update={"max_time_in_state": None, "max_time_open": None})
+    return recipe.model_copy(update={"mcube": settings})
 
 
 def reopening_test(
@@ -129,10 +169,18 @@ def _simulate(
     unit = engine.unit_for(float(np.abs(snapshot.transactions["restated"].to_numpy()).max()))
     limit = snapshot.claims["limit"].gather(rows["claim"]).fill_null(np.inf)
     headroom = (limit - rows["cumulative_paid"]).to_numpy() / unit
-    runner = Runner(
-        compile_program(recipe, models, weight, unit, PATHS, seed=0),
-        make_population(models, rows.with_columns(begins=0.0, carried=0.0), headroom, horizon),
-    )
+    program = compile_program(recipe, models, weight, unit, PATHS, seed=0)
+    claims = make_population(models, rows.with_columns(begins=0.0, carried=0.0), headroom, horizon)
+    if models.speeds:
+        # Each claim meets the speeds that it did meet, so that they are not balanced for again.
+        period = rows["calendar_period"].to_numpy().astype(np.int64)
+        effects = np.array(models.speeds.past(np.arange(period.min(), 1)))
+        past = np.exp(np.pad(effects, ((0, 0), (0, 1))))  # Then today's level holds.
+        program, claims = (
+            with_speeds(program, *past[:, None]),
+            claims._replace(origin=period - period.min()),
+        )
+    runner = Runner(program, claims)
     batch = engine.Batch.of(rows.height, repeats, PATHS, generator(0, "lanes"))
     totals = engine.Totals.zeros(len(weight), PATHS)
     runner(batch, totals)

@@ -59,6 +59,12 @@ class TimeModel(StateModel):
         margins[:, self.regression.classes] = super().margins(levels, rows)
         return margins + self.booster.margin(self.features(levels)) if self.booster else margins
 
+    def probabilities(self, rows: pl.DataFrame) -> FloatArray:
+        """Rows by the four transitions, at the speeds of each row's period."""
+        group, offsets = _speed_offsets(rows)
+        margins = self.margins(self.levels(rows), rows.height)
+        return special.softmax(margins + offsets[group], axis=1)
+
     def features(self, levels: Mapping[str, IntArray]) -> FloatArray:
         """The levels as a matrix."""
         return np.column_stack([levels[name] for name in self.regression.covariates]).astype(float)
@@ -99,13 +105,23 @@ def paying(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.filter(pl.col("transition") & PAYS > 0)
 
 
+def _speed_offsets(rows: pl.DataFrame) -> tuple[IntArray, FloatArray]:
+    """Each row's group, and what the speeds of each group add to the four log-odds."""
+    paying, closing = rows["paying_speed"].to_numpy(), rows["closing_speed"].to_numpy()
+    group = rows.select(pl.struct("paying_speed", "closing_speed").rank("dense") - 1)
+    number = group.to_series().to_numpy().astype(np.int64)
+    offsets = np.zeros((number.max(initial=0) + 1, DIRECTIONS))
+    offsets[number, PAYS], offsets[number, FLIPS:] = paying, closing[:, None]
+    return number, offsets
+
+
 def fit_time_model(name: str, rows: pl.DataFrame, recipe: MCubeRecipe) -> TimeModel:
-    """The hazards of leaving one state."""
+    """The hazards of leaving one state, at today's speeds."""
     settings = recipe.mcube
     outcome = rows["transition"].to_numpy().astype(np.int64)
     covariates = settings.time_covariates or ()
     regression, remarks = _fit_regression(
-        f"time/{name}", rows, covariates, outcome, outcome, None, recipe
+        f"time/{name}", rows, covariates, outcome, outcome, None, recipe, _speed_offsets(rows)
     )
     model = TimeModel(name=name, rows=rows.height, regression=regression, remarks=remarks)
     if settings.learner == "xgboost" and regression.covariates and not remarks:
@@ -139,12 +155,13 @@ def _fit_regression(
     broad_outcome: IntArray,
     basis: FloatArray | None,
     recipe: MCubeRecipe,
+    offset: tuple[IntArray, FloatArray] | None = None,
 ) -> tuple[Multinomial, tuple[str, ...]]:
     def fit(names: Sequence[str]) -> Multinomial:
         binnings = learn_binnings(rows, names, broad_outcome, recipe.mcube)
         levels, seed = levels_of(rows, binnings), zlib.crc32(purpose.encode())
         return fit_multinomial(
-            binnings, levels, outcome, basis, shrinkage=recipe.shrinkage, seed=seed
+            binnings, levels, outcome, basis, shrinkage=recipe.shrinkage, seed=seed, offset=offset
         )
 
     if rows.height >= recipe.mcube.min_rows:
@@ -186,7 +203,8 @@ def _boost(
 ) -> Booster | None:
     """Trees on what the regression misses, for as long as they help on held-out claims."""
     levels, held = model.levels(rows), fold_of(rows, depth=1) == 0
-    features, start = model.features(levels), model.margins(levels, rows.height)
+    group, offsets = _speed_offsets(rows)
+    features, start = model.features(levels), model.margins(levels, rows.height) + offsets[group]
     if held.all() or not held.any():
         return None
 

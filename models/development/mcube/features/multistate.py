@@ -1,6 +1,7 @@
 """Claims as stays in states, and the features of section 5.1 of the mCube paper."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 
 from runoff.data_contracts.grid import DAYS_A_YEAR, Dates, Grid
 from runoff.data_contracts.ledger import Snapshot, status_changes
-from runoff.models.arrays import FloatArray, IntArray, sums_by
+from runoff.models.arrays import FloatArray, IntArray, ratio, sums_by
 from runoff.models.development.mcube.options import Clock
 from runoff.models.features.sql import query
 
@@ -114,10 +115,38 @@ def past_rows(timeline: Timeline, stays: pl.DataFrame) -> pl.DataFrame:
     return rows.with_columns(current=stays["current"].gather(rows["stay"]))
 
 
-def present_rows(timeline: Timeline, stays: pl.DataFrame) -> pl.DataFrame:
+def completion_factors(timeline: Timeline, past: pl.DataFrame) -> FloatArray:
+    """What a whole period pays, over what it has paid after 0, 1, 2 ... days, if it has by then.
+
+    They are near 1 where payments are rare, and far above it for a weekly benefit. On the calendar
+    clock no period is unfinished, and there are none.
+    """
+    if timeline.clock == "calendar":
+        return np.zeros(0)
+    rows = timeline.snapshot.transactions.filter(pl.col("paid") > 0, ~pl.col("is_opening_balance"))
+    claims, ticks = timeline.snapshot.claims[rows["claim"]], timeline.ticks(rows["date"].to_numpy())
+    period = timeline.period(claims, ticks)
+    days = np.ceil(ticks - timeline.begins(claims, period) * timeline.length - 1e-6).clip(0)
+    payments = rows.select("claim", "restated").with_columns(
+        development=pl.Series(period, dtype=pl.Int32), day=pl.Series(days).cast(pl.Int64)
+    )
+    whole = past.filter("is_open", pl.col("transition") == 1)
+    payments = payments.join(whole, ["claim", "development"], "semi", maintain_order="left")
+    first = payments.select(pl.min("day").over("claim", "development")).to_series().to_numpy()
+    amount, size = payments["restated"].to_numpy(), math.ceil(timeline.length) + 1
+    in_all, so_far = (
+        sums_by(day, amount, size).cumsum() for day in (first, payments["day"].to_numpy())
+    )
+    return ratio(in_all, so_far, 1.0)
+
+
+def present_rows(
+    timeline: Timeline, stays: pl.DataFrame, completion: Sequence[float] = ()
+) -> pl.DataFrame:
     """Each reported claim as its next period begins, with that time and what is `carried`.
 
-    A claim that has already moved in its current period starts the next one at once.
+    A claim that has already moved in its current period starts the next one at once. The models
+    know only whole periods, so they are shown what it has paid in that one times its `completion`.
     """
     claims, transactions = timeline.snapshot.claims, timeline.snapshot.transactions
     last_stays = stays.filter(pl.col("left_in").is_null())
@@ -126,9 +155,27 @@ def present_rows(timeline: Timeline, stays: pl.DataFrame) -> pl.DataFrame:
     booked = sums_by(
         transactions["claim"].to_numpy(), transactions["restated"].to_numpy(), len(rows)
     )
+    if len(completion):
+        begun = timeline.begins(claims, last_stays["current"].to_numpy())
+        factor = np.interp(-begun * timeline.length, np.arange(len(completion)), completion)
+        is_part = last_stays.select(
+            pl.col("is_open") & pl.col("paid_in").eq_missing(pl.col("current"))
+        )
+        rows = _scale_last_payment(rows, np.where(is_part.to_series(), factor, 1.0))
     return rows.with_columns(
         begins=np.minimum(timeline.begins(claims, rows["development"].to_numpy()), 0.0),
         carried=booked - last_stays["cumulative_paid"].to_numpy(),
+    )
+
+
+def _scale_last_payment(rows: pl.DataFrame, factor: FloatArray) -> pl.DataFrame:
+    last, scale = pl.col("last_payment"), pl.lit(pl.Series(factor))
+    before, is_scaled = pl.col("cumulative_paid") - last, (last > 0) & (scale != 1)
+    jump = pl.when(is_scaled & (before > 0)).then(scale * last * (pl.col("state") - 1) / before)
+    rest = pl.when(is_scaled).then((scale - 1) * last).otherwise(0)
+    return rows.with_columns(
+        pl.col("last_payment", "cumulative_paid") + rest,
+        largest_jump=pl.max_horizontal("largest_jump", jump),
     )
 
 

@@ -52,6 +52,7 @@ from runoff.models.simulation.vectors import (
 # What a lane draws at each transition.
 _THRESHOLD, _EXIT, _DAY, _BIN, _AMOUNT, _ENDS, _DRAWS = range(7)
 _RUN_BITS, _LONGEST_RUN = 4, 15
+_MOST_LOG_ODDS = 15.0
 
 
 @inlined
@@ -89,6 +90,12 @@ def _code_amounts(program: Program, scratch: Scratch) -> None:
 def _model(regressions: Regressions, is_open: Any, scratch: Scratch) -> Any:
     closed = len(regressions.rows) - 1
     return np.uint64(min(int(scratch.values[STATE]), closed - 1) if is_open else closed)
+
+
+@stage
+def _own_row(table: Any, number: Any) -> Any:
+    """A draw's or a path's row of a table, which may have one row for all."""
+    return min(np.int64(number), len(table) - 1)
 
 
 @stage
@@ -138,6 +145,7 @@ def _next_transition(
     version: Any,
     is_open: Any,
     begins: Any,
+    origin: Any,
     periods: Any,
     threshold: Any,
     pick: Any,
@@ -167,10 +175,14 @@ def _next_transition(
     if not is_open:
         horizon = min(horizon, program.reopening_window + 1 - in_state)
         to_leave, to_close = NEVER, NEVER
+    speeds = program.speeds[_own_row(program.speeds, version)]
     waited, spent = 0, 1.0
     while waited < horizon:
         run = min(max(min(horizon, to_leave, to_close) - waited, 1), _LONGEST_RUN)
         chances, error = steady, steady_error
+        if is_open:
+            period = min(origin + max(int(begins + waited), 0), len(speeds) - 1)
+            chances, run = chances * load(speeds, period, 4), min(run, program.speed_runs[period])
         for clock in range(CLOCKS):
             code = min(codes[clock] + np.uint64(waited), top)
             row, run = row_of[clock, code], min(run, program.runs[model, clock, code])
@@ -213,7 +225,6 @@ def _weigh_bins(
         effect, error = effect + load(effects, row, 4), error + load(errors, row, 4)
     for row in static[model]:
         effect, error = effect + load(effects, row, 4), error + load(errors, row, 4)
-    total = common = 0.0
     for block in range(len(scratch.odds) // BLOCK):
         predictor = load(payment.intercepts[model], block, BLOCK)
         bin_error = load(payment.intercept_errors[version, model], block, BLOCK)
@@ -221,11 +232,18 @@ def _weigh_bins(
             direction = load(basis[each], block, BLOCK)
             predictor = predictor + direction * effect[each]
             bin_error = bin_error + direction * error[each]
-        odds = rough_exp(predictor)
-        store(scratch.odds, block, odds)
+        store(scratch.odds, block, predictor)
         store(scratch.errors, block, bin_error)
+    highest = scratch.odds[0]
+    for log_odds in scratch.odds:
+        highest = max(highest, log_odds)
+    # Strong effects move all the log-odds together, out of the range in which `rough_exp` holds.
+    shift, total, common = min(max(highest, -_MOST_LOG_ODDS), _MOST_LOG_ODDS) - highest, 0.0, 0.0
+    for block in range(len(scratch.odds) // BLOCK):
+        odds = rough_exp(load(scratch.odds, block, BLOCK) + shift)
+        store(scratch.odds, block, odds)
         total += running_sums(odds)[BLOCK - 1]
-        common += running_sums(odds * bin_error)[BLOCK - 1]
+        common += running_sums(odds * load(scratch.errors, block, BLOCK))[BLOCK - 1]
     common, total = common / total, 0.0
     for block in range(len(scratch.odds) // BLOCK):
         factor = _factor(load(scratch.errors, block, BLOCK) + -common)
@@ -288,7 +306,13 @@ def _develop_lane(
     version = path % np.uint32(len(program.time.errors))
     for feature in range(FEATURES):
         values[feature] = population.values[row, feature]
-    is_open, begins = population.is_open[row], population.begins[row]
+    is_open, begins, origin = (
+        population.is_open[row],
+        population.begins[row],
+        population.origin[row],
+    )
+    prices = program.price_risk[_own_row(program.price_risk, path)]
+    tail = program.tail[_own_row(program.tail, version)]
     carried, total, counter, caps = population.carried[row], 0.0, 0, 0
     _count_open(totals, periods, int(max(begins, 0.0)), path, int(is_open))
     while is_open or program.reopening_window > 0:
@@ -297,7 +321,7 @@ def _develop_lane(
         threshold, pick = 1 / uniform(key, counter + _THRESHOLD), uniform(key, counter + _EXIT)
         static = population.time_rows[row]
         code, waited, forced = _next_transition(
-            program, static, version, is_open, begins, periods, threshold, pick, scratch
+            program, static, version, is_open, begins, origin, periods, threshold, pick, scratch
         )
         # A claim's own period straddles two of the calendar's, so the day is drawn too.
         start, begins = max(begins + waited, 0.0), begins + waited + 1
@@ -317,7 +341,9 @@ def _develop_lane(
             pick, within = uniform(key, counter + _BIN), uniform(key, counter + _AMOUNT)
             static = population.payment_rows[row]
             amount = _payment(program, static, version, is_open, pick, within, scratch)
-            units = np.rint((amount - carried) * program.weight[period] / program.unit)
+            age = min(int(values[DEVELOPMENT]), len(tail) - 1)
+            weight = program.weight[period] * prices[period] * tail[age]
+            units = np.rint((amount - carried) * weight / program.unit)
             units, carried = min(units, population.headroom[row] - total), 0.0
             total += units
             totals.paid[population.segment[row], period, path] += int(units)

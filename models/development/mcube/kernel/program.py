@@ -27,6 +27,7 @@ from runoff.models.development.mcube.kernel.tables import (
     make_scratch,
 )
 from runoff.models.development.mcube.options import MCubeRecipe
+from runoff.models.development.mcube.speeds import Speeds
 from runoff.models.development.mcube.spliced import SLICES
 from runoff.models.development.mcube.states import CLOSED, PaymentModel, StateModel, TimeModel
 from runoff.models.learners.binning import Ranges
@@ -51,6 +52,7 @@ class Models(Learned):
     reopening_window: int
     last_state: int
     closing_share: float
+    speeds: Speeds | None = None
 
     @property
     def regressions(self) -> list[Multinomial]:
@@ -82,12 +84,26 @@ class Runner:
             self.forced += scratch.forced
 
 
+def parameter_draws(recipe: MCubeRecipe, paths: int) -> int:
+    """How many draws of the parameters the paths cycle through."""
+    return 2 * min(math.ceil(paths / 2), PAIRS) if recipe.parameter_uncertainty else 1
+
+
+def with_speeds(program: Program, paying: FloatArray, closing: FloatArray) -> Program:
+    """The program with these factors on open claims' odds, each by draws and periods."""
+    speeds = np.stack([np.ones_like(paying), paying, closing, closing], axis=2)
+    step = np.append(0, np.diff(speeds, axis=1).any(axis=(0, 2)).cumsum())
+    return program._replace(
+        speeds=np.ascontiguousarray(speeds), speed_runs=_runs(step[None, None])[0, 0]
+    )
+
+
 def compile_program(
     recipe: MCubeRecipe, models: Models, weight: FloatArray, unit: float, paths: int, seed: int
 ) -> Program:
     """The tables of these models, with a draw of the parameters for each of the first paths."""
     settings, features = recipe.mcube, [*DYNAMIC, *models.static]
-    draws = 2 * min(math.ceil(paths / 2), PAIRS) if recipe.parameter_uncertainty else 1
+    draws = parameter_draws(recipe, paths)
     time, payment = _with_closed(models.time), _with_closed(models.payment)
     boosters = [each.booster for each in time if each.booster]
     booster_columns = np.zeros((len(time), len(features), 2), np.int64)
@@ -108,6 +124,10 @@ def compile_program(
         booster=np.where(has_booster, np.cumsum(has_booster) - 1, -1),
         booster_columns=booster_columns,
         weight=np.ascontiguousarray(weight),
+        price_risk=np.ones((1, len(weight))),
+        speeds=np.ones((1, 1, DIRECTIONS)),
+        tail=np.ones((1, 1)),
+        speed_runs=np.full(1, NEVER, np.int32),
         unit=unit,
         draws_amounts=settings.payments == "draw",
         max_time_in_state=settings.max_time_in_state or NEVER,
@@ -141,6 +161,7 @@ def make_population(
         time_rows=static_rows(_with_closed(models.time)),
         payment_rows=static_rows(_with_closed(models.payment)),
         headroom=np.floor(np.clip(headroom, 0, 2.0**52)),
+        origin=np.zeros(rows.height, np.int64),
         horizon=np.full(rows.height, horizon, np.int64),
         segment=np.zeros(rows.height, np.int64),
         year=np.zeros(rows.height, np.int64),

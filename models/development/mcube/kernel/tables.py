@@ -63,6 +63,12 @@ class Program(NamedTuple):
     booster: IntArray  # by time model, or -1
     booster_columns: IntArray  # time models by columns by the feature and its first row
     weight: FloatArray  # by future period
+    price_risk: FloatArray  # paths (or one for all) by future periods
+    speeds: (
+        FloatArray  # draws (or one for all) by periods by transitions: factors on open claims' odds
+    )
+    tail: FloatArray  # draws (or one for all) by development periods: factors on payments
+    speed_runs: IntArray  # by period: for how many periods those factors hold
     unit: float
     draws_amounts: bool
     max_time_in_state: int
@@ -83,6 +89,7 @@ class Population(NamedTuple):
     time_rows: IntArray  # claims by models by static features
     payment_rows: IntArray
     headroom: FloatArray  # what may still be paid under the claim's limit, in units
+    origin: IntArray  # the period of `Program.speeds` that is the claim's first future one
     horizon: IntArray  # how many future periods count
     segment: IntArray
     year: IntArray

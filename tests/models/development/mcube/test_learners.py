@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import special, stats
-from statsmodels.discrete.discrete_model import MNLogit
+from statsmodels.discrete.discrete_model import Logit, MNLogit
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
 from runoff.models.development.mcube.features.splits import learn_splits, loess_matrix, tree_gains
@@ -26,6 +26,19 @@ def test_without_shrinkage_the_multinomial_is_that_of_statsmodels():
     assert ours.effective_parameters == pytest.approx(10, abs=0.01)
     errors = ours.errors(200)[1]
     assert (errors[:, 2] - errors[:, 1]).std(axis=0) == pytest.approx(theirs.bse[1], rel=0.25)
+
+
+def test_an_offset_is_that_of_statsmodels():
+    rng = np.random.default_rng(0)
+    a, group = rng.integers(3, size=(2, 2000))
+    known = np.array([[0, -1.0], [0, 0], [0, 2.0]])
+    outcome = 1 * (rng.logistic(size=2000) < 0.5 * a + known[group, 1])
+    binnings = {"a": Categories(names=("x", "y"))}
+    ours = fit_multinomial(binnings, {"a": a}, outcome, shrinkage=False, offset=(group, known))
+    theirs = Logit(outcome, np.eye(3)[a], offset=known[group, 1]).fit(disp=False)
+    assert np.diff(ours.margins({"a": np.arange(3)}, 3)).ravel() == pytest.approx(
+        theirs.params, abs=1e-3
+    )
 
 
 def test_loess_is_that_of_statsmodels():

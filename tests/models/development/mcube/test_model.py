@@ -17,6 +17,7 @@ from runoff.models.catalogue import Recipe
 from runoff.models.development.mcube.model import timeline_of, training_rows
 from runoff.models.development.mcube.reporting import pattern_test
 from runoff.models.development.mcube.states import fit_time_model
+from runoff.models.evaluation.outcome import Outcome
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
 from runoff.models.unreported import Unreported
@@ -64,7 +65,8 @@ def markov_ledger():
 @cache
 def valued():
     snapshot = markov_ledger().as_of(AS_OF)
-    model = fit(Recipe(name="mcube", mcube=SETTINGS), snapshot)
+    # The closed forms are those of the paper's own model, which has no calendar.
+    model = fit(Recipe(name="mcube", calendar_effects=False, mcube=SETTINGS), snapshot)
     return snapshot, model, model.forecast(snapshot, SIMULATION)
 
 
@@ -74,6 +76,12 @@ def forecast_with(simulation=SIMULATION, **settings):
         update={"mcube": model.recipe.mcube.model_copy(update=settings)}
     )
     return replace(model, recipe=recipe).forecast(snapshot, simulation)
+
+
+def closed_form(snapshot):
+    """The reserve of the open claims."""
+    has_paid = snapshot.claims.filter("is_open")["paid_to_date"] != 0
+    return RESERVE[has_paid.cast(int)].sum()
 
 
 def test_known_transition_probabilities_are_recovered():
@@ -159,7 +167,10 @@ def test_forced_exits_are_counted():
     share = float(forecast.notes[-1].split(" in ")[1].split("%")[0]) / 100
     assert "max_time_open = 1" in forecast.notes[-1] and 0.85 < share < 0.95
     each = forecast.ibnr.reserve.sum() / forecast.ibnr_count.sum()
-    assert each == pytest.approx(MEAN * 0.04 / 0.10, rel=0.2)
+    # Each new claim closes at once, and pays as those on file did that closed in the first state.
+    rows = training_rows(valued()[1].recipe, timeline_of(valued()[1].recipe, valued()[0]))
+    closing = rows.filter(pl.col("transition") >= 2, state=0)["paid"]
+    assert each == pytest.approx(closing.mean(), rel=0.08)
     # Without memory, hurrying the exits changes when a claim pays but not how much.
     hurried = forecast_with(max_time_in_state=1)
     assert hurried.total.reserve.mean() == pytest.approx(valued()[2].total.reserve.mean(), rel=0.06)
@@ -239,10 +250,55 @@ def test_trees_find_an_interaction_and_the_kernel_follows_them():
 def test_a_thin_ledger_gets_a_simpler_model_and_a_note():
     snapshot = markov_ledger().as_of(date(2017, 6, 30))
     model = fit(Recipe(name="mcube"), snapshot)
-    forecast = model.forecast(snapshot, Simulation(paths=20))
+    forecast = model.forecast(snapshot, Simulation(paths=1000))
     assert model.components["development"].parameters()["payment_states"] == "S0+"
     assert any("only time in state" in note for note in forecast.notes)
-    assert 0.3 < forecast.rbns.reserve.mean() / snapshot.claims["is_open"].sum() / LATER < 3
+    # Six months of history: the regressions have 57 closings, and the tail's curve next to nothing.
+    assert forecast.rbns.reserve.mean() == pytest.approx(closed_form(snapshot), rel=0.12)
+    low, high = np.quantile(forecast.rbns.reserve, [0.05, 0.95])
+    assert low < closed_form(snapshot) < high
+
+
+# Switches that bear on different parts of the model share a fit.
+SWITCHES = [
+    {},
+    {"shrinkage": False, "parameter_uncertainty": False, "max_development": 60},
+    {"balance": False, "mcube": {"clock": "calendar", "min_payment": 500, "payments": "mean"}},
+    {"grid": "year", "mcube": {"thresholds": "gerstengarbe", "max_shape": 0.1, "tail": "level"}},
+    {"grid": "quarter", "mcube": {"clock": "report", "learner": "xgboost", "bins": 40}},
+    {"calendar_effects": False, "mcube": {"tree_groups": 2, "max_levels": 2, "bins": 3}},
+    {"mcube": {"states": 1, "time_covariates": [], "payment_covariates": []}},
+    {"mcube": {"states": 30, "min_rows": 1, "min_level_rows": 1, "upper_threshold": 1000}},
+    {"mcube": {"max_time_in_state": 24, "max_time_open": 180, "lower_threshold": -200}},
+]
+
+
+@pytest.mark.parametrize("switches", SWITCHES, ids=str)
+def test_no_switch_moves_the_reserve_from_the_closed_form(switches):
+    snapshot = markov_ledger().as_of(date(2019, 12, 31))
+    model = fit(Recipe(name="mcube", diagnostics=False, **switches), snapshot)
+    forecast = model.forecast(snapshot, Simulation(paths=60))
+    assert forecast.rbns.reserve.mean() == pytest.approx(closed_form(snapshot), rel=0.08)
+    assert not forecast.doubts
+
+
+def test_log_odds_far_from_zero_weigh_the_bins_as_before():
+    snapshot, model, _ = valued()
+    development, few = model.components["development"], Simulation(paths=10)
+    forecast = model.forecast(snapshot, few)
+    for shift in (-80, 80):
+        payment = []
+        for each in development.models.payment:
+            moved = each.regression.model_copy(
+                update={"intercept": each.regression.intercept + shift}
+            )
+            payment.append(each.model_copy(update={"regression": moved}))
+        models = development.models.model_copy(update={"payment": tuple(payment)})
+        parts = dict(
+            model.components, development=development.model_copy(update={"models": models})
+        )
+        again = replace(model, components=parts).forecast(snapshot, few)
+        assert again.total.reserve.mean() == pytest.approx(forecast.total.reserve.mean(), rel=1e-3)
 
 
 def test_ledgers_and_settings_that_cannot_work_say_what_to_do():
@@ -255,11 +311,16 @@ def test_ledgers_and_settings_that_cannot_work_say_what_to_do():
 
 
 def test_loss_runs_with_their_recoveries_and_late_payments():
-    snapshot = outside_ledger("loss-runs")[1].as_of(date(2016, 12, 31))
+    ledger = outside_ledger("loss-runs")[1]
+    snapshot = ledger.as_of(date(2016, 12, 31))
     model = fit(Recipe(name="mcube", diagnostics=False), snapshot)
-    forecast = model.forecast(snapshot, Simulation(paths=50, until=date(2019, 12, 31)))
+    forecast = model.forecast(snapshot, Simulation(paths=200, until=date(2019, 12, 31)))
     assert (model.recipe.grid, model.recipe.mcube.clock) == ("4 months", "calendar")
     assert any(each.spliced.lower for each in model.components["development"].models.payment)
     assert forecast.claims.filter(~snapshot.claims["is_open"])["reserve_mean"].sum() > 0
-    # The chain ladder gives 9,151,600.
-    assert forecast.total.reserve.mean() == pytest.approx(12_823_540, rel=0.3)
+    next_year = forecast.cashflows.filter(pl.col("period_end").dt.year() == 2017)["total"].sum()
+    outcome = Outcome.of(ledger, snapshot.as_of, date(2017, 12, 31))
+    assert next_year == pytest.approx(outcome.split(outcome.paid)["total"], rel=0.15)
+    # Two claims later cost a million each, so the three years are judged by the range.
+    low, high = np.quantile(forecast.total.reserve, [0.05, 0.95])
+    assert low < 12_823_540 < high < 2.5 * low
