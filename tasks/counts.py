@@ -13,6 +13,7 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.catalogue import Recipe
 from runoff.models.counts.exhibits import factor_exhibit
+from runoff.models.counts.odp.model import OdpCounts
 from runoff.models.evaluation.count_forecast import (
     CountForecast,
     LaterReports,
@@ -90,7 +91,7 @@ def publish(run: CountRun, validation: Validation, out: Path) -> None:
     parts = {
         "forecast": _splits(forecast),
         "later": (run.hindsight.exhibit,) if run.hindsight else (),
-        "fit": forecast.fit.exhibits() or (factor_exhibit(forecast.pattern),),
+        "fit": _fit_exhibits(forecast),
     }
     sections = {name: [section(each) for each in exhibits] for name, exhibits in parts.items()}
     texts = {
@@ -111,6 +112,13 @@ def publish(run: CountRun, validation: Validation, out: Path) -> None:
                 if isinstance(value, int | float)
             }
         )
+
+
+def _fit_exhibits(forecast: CountForecast) -> tuple[Exhibit, ...]:
+    """A model of the count triangle has no exhibit of its own pattern, so it gets its factors'."""
+    factors = (factor_exhibit(forecast.pattern),)
+    own = forecast.fit.exhibits()
+    return factors + own if isinstance(forecast.fit, OdpCounts) or not own else own
 
 
 def _splits(forecast: CountForecast) -> tuple[Exhibit, ...]:

@@ -70,7 +70,7 @@ class ReportingSpeed(Learned):
         series = (
             Series("Actual over expected", ends[:past][seen], ratios[seen], "points"),
             Series("Lasting level", ends[:past], self.level * np.exp(self.effect.level)),
-            Series("Forecast, with seasons", ends[past:], self.level * np.exp(ahead), "bars"),
+            Series("Forecast, with seasons", ends[past:], self.level * np.exp(ahead), "points"),
         )
         table = pl.DataFrame(
             {"report_period_end": ends[:past], "actual": self.actual, "expected": self.expected}

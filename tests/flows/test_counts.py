@@ -74,6 +74,12 @@ def test_other_count_models_run_alone_too(name):
         assert forecast.by(column)["unreported"].sum() == pytest.approx(forecast.paths.mean())
 
 
+def test_odp_shows_its_factors_beside_the_calendar_effect(ledger, tmp_path):
+    counted(ledger, tmp_path / "out", "--counts", "odp")
+    shown = {each.stem for each in (tmp_path / "out" / "exhibits").iterdir()}
+    assert {"reporting-factors", "reporting-speed"} <= shown
+
+
 def test_reserve_points_to_counts_and_a_huge_table_is_refused(ledger, tmp_path):
     common = (ledger, *AS_OF, "--out", tmp_path / "out", "--untracked")
     reserve, daily = (

@@ -43,7 +43,8 @@ class TreeRisk(Risk):
 def learn(settings: ReverseHazards, sample: Sample) -> TreeRisk:
     """Grow each fold's trees on the rows, of which there are often far fewer than claims."""
     categorical = [k for k, each in enumerate(sample.features) if each.form == "category"]
-    lines, starts = None, np.zeros((len(sample.folds), len(sample.matrix)))
+    lines = None
+    starts: FloatArray = np.zeros((len(sample.folds), len(sample.matrix)))
     if settings.xgb.linear_start:
         lines, starts = _learn_lines(sample)
 
