@@ -24,7 +24,7 @@ def command(
         typer.Option("--priority", metavar="AMOUNT", help="A common priority. Repeat to compare."),
     ] = None,
     severity: Annotated[
-        str | None, typer.Option(metavar="FROM", help="new-claims (the default) or open-claims.")
+        str | None, typer.Option(metavar="FROM", help="open-claims (the default) or new-claims.")
     ] = None,
     paths: options.PathCount = None,
     seed: options.Seed = None,

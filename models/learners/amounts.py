@@ -103,7 +103,7 @@ class TruncatedGaussian(_Rows):
         """Squares whose mean is the dispersion."""
         return (self.outcome - predictor) ** 2 / self._moments(predictor)[1]
 
-    def quantiles(self, predictor: FloatArray, level: float) -> FloatArray:
+    def quantiles(self, predictor: FloatArray, level: float | FloatArray) -> FloatArray:
         """The outcome that each row stays below with this probability."""
         above = np.log1p(-level) + special.log_ndtr(-self._bound(predictor))
         return predictor - np.sqrt(self.dispersion) * special.ndtri_exp(above)

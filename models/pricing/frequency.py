@@ -26,8 +26,9 @@ FEWEST_REPORTS = 200
 class Frequencies:
     """The latest term of each policy, with `in_force`, its rating levels and its claims.
 
-    `rate` is per unit of exposure. `relative_error` is the standard error of the total over the
-    policies in force, as a share of it. `loading` is the factor for claims that have no policy.
+    The `exposure` is that of a whole year, whatever the length of the term. `rate` is per unit of
+    exposure. `relative_error` is the standard error of the total over the policies in force, as a
+    share of it. `loading` is the factor for claims that have no policy.
     """
 
     policies: pl.DataFrame
@@ -76,7 +77,12 @@ def _policies(fit: PolicyFit, snapshot: Snapshot) -> pl.DataFrame:
     end = pl.col("end_date")
     last_day = pl.min_horizontal(end.filter(pl.col("exposure") > 0).max(), snapshot.as_of)
     latest = snapshot.policies.filter(pl.col("policy_id").is_last_distinct())
-    return latest.with_columns(in_force=end >= last_day)
+    # A term is taken to be renewed, or cut short, so that it covers one year.
+    start, day = pl.col("start_date"), pl.duration(days=1)
+    terms_a_year = (start.dt.offset_by("1y") - start).dt.total_days() / (
+        end + day - start
+    ).dt.total_days()
+    return latest.with_columns(in_force=end >= last_day, exposure=pl.col("exposure") * terms_a_year)
 
 
 def shared_among_segments(rated: Frequencies, snapshot: Snapshot) -> Frequencies:

@@ -10,6 +10,7 @@ import polars as pl
 
 from runoff.data_contracts.layouts.policies import POLICY_COLUMNS
 from runoff.data_contracts.ledger import WHOLE_PORTFOLIO, Snapshot
+from runoff.models.calendar.prices import learn_prices
 from runoff.models.catalogue import Recipe
 from runoff.models.counts.policy_em.book import rating_values
 from runoff.models.counts.policy_em.claims import segment_column
@@ -83,10 +84,9 @@ def price(
     kinds = min(KINDS, pricing.new_claims // 2)
     policy, claims, covariates = frequency.new_claims(fit, snapshot, rated, kinds)
     repeated = replace(simulation, paths=math.ceil(pricing.new_claims / kinds))
-    new = severity.of_new_claims(model, snapshot, (claims, covariates), repeated)
-    severities = dict(
-        zip(METHODS, (new, *severity.of_reported_claims(model, snapshot, simulation)), strict=True)
-    )
+    reported = severity.of_reported_claims(model, snapshot, simulation)
+    new = severity.of_new_claims(model, snapshot, (claims, covariates), reported[0], repeated)
+    severities = dict(zip(METHODS, (new, *reported), strict=True))
 
     values, segment = rating_values(snapshot, fit.claims_by)[0], segment_column(snapshot)
     of_new = {name: level[policy] for name, level in rated.levels.items()}
@@ -134,9 +134,11 @@ def _notes(
 ) -> list[str]:
     notes = []
     if not snapshot.inflation.index:
+        trend = math.expm1(learn_prices(snapshot).effect.slope)
         notes.append(
             "Past amounts are taken as they were booked. If prices have risen since, give an index "
-            "in [inflation], or the premiums are too low."
+            f"in [inflation], or the premiums are too low. Like payments on file change by about "
+            f"{trend:+.1%} a year."
         )
     if snapshot.policies is None and rated.policies.height > 1:
         notes.append(

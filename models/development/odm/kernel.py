@@ -57,6 +57,7 @@ STEP = np.dtype(
         ("booster", "i4"),  # -1 for none
         ("tail", "i4"),  # The coefficient that says how far the predictor moves in the tail.
         ("is_closing", "i4"),
+        ("first_knot", "i4"),  # Its balance by size begins here; 0 for none.
         ("power", "f8"),
         ("base", "f8"),  # An amount is a multiple of this plus the opening reserve,
         ("reach", "f8"),  # which counts up to this.
@@ -81,6 +82,7 @@ class Program(NamedTuple):
     paths_a_draw: int
     forest: Forest
     edges: FloatArray  # features by edges, padded with infinity to a power of two
+    knots: FloatArray  # the balances by size, one after another: simulated and actual amounts
     normal: FloatArray
     min_movement: float
     max_development: int
@@ -238,6 +240,15 @@ def _amount(
 
 
 @stage
+def _balanced(knots: FloatArray, knot: Any, amount: Any) -> Any:
+    """The amount on a broken line, which ends where the next begins at zero."""
+    while knots[knot + 2, 0] > 0 and knots[knot + 1, 0] < amount:
+        knot += 1
+    slope = (knots[knot + 1, 1] - knots[knot, 1]) / (knots[knot + 1, 0] - knots[knot, 0])
+    return knots[knot, 1] + slope * (amount - knots[knot, 0])
+
+
+@stage
 def _run_period(
     program: Program,
     version: Any,
@@ -284,6 +295,8 @@ def _run_period(
             dispersion = min(max(exp(spread), LEAST_DISPERSION), MOST_DISPERSION)
             amount = _amount(step, mean, dispersion, values, program.normal, bits(key, number))
             amount *= feedback if step.feeds_back else 1.0
+            if step.first_knot:
+                amount = _balanced(program.knots, step.first_knot, amount)
         act(step.action, amount, values, priority)
         if step.action >= PAY:
             flags = flags | CAN_FALL if values[LEFT] > program.min_movement else flags & ~CAN_FALL

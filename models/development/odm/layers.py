@@ -12,6 +12,7 @@ from runoff.models.component import Component
 from runoff.models.development.odm import kernel
 from runoff.models.development.odm.options import Family, OdmRecipe
 from runoff.models.development.odm.recipes import Layer
+from runoff.models.development.odm.size_balance import SizeBalance, learn_size_balance
 from runoff.models.development.odm.speed import Closings
 from runoff.models.development.odm.tail import Tail, learn_tail
 from runoff.models.development.odm.training import FEWEST_ROWS, Training
@@ -29,6 +30,7 @@ from runoff.models.learners.boosting import Booster
 from runoff.models.learners.cells import linear_predictor, predictor_variance
 from runoff.models.learners.glm import PRIOR_OBSERVATIONS, Effects, fit_glm
 from runoff.models.learners.scoring import Term
+from runoff.models.simulation.streams import generator
 
 # The state that an amount's dispersion may depend on, as far as its mean does.
 DISPERSION_STATE = {
@@ -41,6 +43,7 @@ LEAST_RELATIVE_DISPERSION = 0.1
 SMALL_RESERVE, LARGE_RESERVE = 0.1, 0.95
 DISPERSION_ROUNDS = 2
 FOLDS = 5
+BALANCE_DRAWS = 200_000
 
 
 class OdmLayerFit(Component):
@@ -70,6 +73,7 @@ class OdmLayerFit(Component):
     shift: float = 0.0
     longest_closed: int = 0
     tail: Tail | None = None
+    by_size: SizeBalance | None = None
 
     def parameters(self) -> dict[str, str]:
         """The family, the learner and the covariates."""
@@ -187,6 +191,10 @@ def _fit_amount(
         root = effects.covariance_root * recipe.parameter_uncertainty
         variance = predictor_variance(effects.columns(data.levels, len(outcome)), root @ root.T)
         shift = _balance(_mean_of(rows, fit.power, variance), predictor, scale, outcome, layer)
+        if layer.phase == "initial" and layer.family != "logit-gaussian":
+            drawn = _drawn(rows, fit.power, predictor + shift, variance) * fit.base
+            by_size = learn_size_balance(drawn, outcome, len(outcome))
+            fit = fit.model_copy(update={"by_size": by_size})
     most = None if layer.family == "logit-gaussian" else float(outcome.max())
     if fit.reach or fit.previous_reach:
         centre, power = predictor + shift, fit.power
@@ -260,6 +268,22 @@ def _mean_of(
         return np.average(np.maximum(1 + power * values, 0) ** (1 / power), axis=0, weights=weights)
 
     return mean
+
+
+def _drawn(
+    rows: Gamma | TruncatedGaussian,
+    power: float | None,
+    predictor: FloatArray,
+    variance: FloatArray,
+) -> FloatArray:
+    """A sample of the amounts that the kernel would draw for these rows, before their scale."""
+    rng = generator(0, "balance by size")
+    row = np.arange(BALANCE_DRAWS) * len(predictor) // BALANCE_DRAWS
+    centre, rows = rng.normal(predictor[row], np.sqrt(variance[row])), rows.take(row)
+    if isinstance(rows, Gamma):
+        return np.exp(centre) * rng.gamma(1 / rows.dispersion, rows.dispersion)
+    assert power is not None
+    return np.maximum(1 + power * rows.quantiles(centre, rng.random(len(row))), 0) ** (1 / power)
 
 
 def _balance(

@@ -71,7 +71,7 @@ def compile_program(
     paths_a_draw = math.ceil(simulation.paths / (MOST_DRAWS if recipe.parameter_uncertainty else 1))
     draws = math.ceil(simulation.paths / paths_a_draw)
     terms: list[tuple[int, ...]] = []
-    tables, steps, boosters = [np.zeros((draws, 1))], [], []
+    tables, steps, boosters, knots = [np.zeros((draws, 1))], [], [], [(0.0, 0.0)]
 
     def add(effects: Effects, coefficients: FloatArray) -> None:
         terms.extend(_terms(effects, number, sum(table.shape[1] for table in tables)))
@@ -94,10 +94,12 @@ def compile_program(
             boosters.append(fit.booster)
         rule = (layer.needs | layer.unless, layer.needs, *FLAGS.get(layer.outcome, (0, 0)))
         model = (first, middle, len(terms), len(boosters) - 1 if fit.booster else -1)
-        in_time = tail, layer.is_closing
+        adjustments = tail, layer.is_closing, len(knots) if fit.by_size else 0
+        if fit.by_size:
+            knots.extend(zip(fit.by_size.simulated, fit.by_size.actual, strict=True))
         limits = (fit.reach, fit.previous_reach, fit.most or 1e100, recipe.odm.min_movement or 0.0)
         amount = (fit.power or 1.0, fit.base, *limits)
-        steps.append((*rule, family, layer.action, layer.feeds_back, *model, *in_time, *amount))
+        steps.append((*rule, family, layer.action, layer.feeds_back, *model, *adjustments, *amount))
     treaty = simulation.treaty
     return kernel.Program(
         steps=np.array(steps, dtype=kernel.STEP),
@@ -107,6 +109,7 @@ def compile_program(
         paths_a_draw=paths_a_draw,
         forest=flatten(boosters),
         edges=_edges([features[name] for name in DYNAMIC]),
+        knots=np.array([*knots, (0.0, 0.0)]),
         normal=_normal_table(),
         min_movement=recipe.odm.min_movement or 0.0,
         max_development=recipe.max_development or 2**62,

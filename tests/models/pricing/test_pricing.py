@@ -6,17 +6,22 @@ from datetime import date
 import openpyxl
 import polars as pl
 import pytest
-from support import generated_ledger, ledger_of, run_command
+from support import generated_ledger, generated_snapshot, ledger_of, outside_ledger, run_command
 
 import runoff
 from runoff.data_contracts.errors import ModelError
 from runoff.data_contracts.grid import YEAR
-from runoff.models.catalogue import Recipe
+from runoff.models.catalogue import Recipe, count_model
 from runoff.models.development.odm.training import build_training
+from runoff.models.forecast import Simulation
+from runoff.models.model import FittedModel, fit
 from runoff.models.portfolios import large_claims, motor
 from runoff.models.portfolios.scenarios import generate
-from runoff.models.pricing.premium import pricing_recipe
+from runoff.models.pricing.frequency import frequencies
+from runoff.models.pricing.options import Pricing
+from runoff.models.pricing.premium import price, pricing_recipe
 from runoff.models.pricing.priority import above_common_priority, usual_common_priority
+from runoff.models.pricing.severity import of_reported_claims
 from runoff.models.treaty import Treaty
 from runoff.tasks.generate import write_portfolio
 
@@ -67,14 +72,54 @@ def test_motor_premiums_follow_the_true_frequencies_and_grow_with_inflation():
     premiums = result.premiums
     ratio = premiums["frequency"] / motor.frequency(portfolio.policies)
     assert ratio.mean() == pytest.approx(1, abs=0.1) and ratio.std() < 0.2
-    # From the ground up the shortcut loses nothing: that is the tower rule.
-    assert premiums["premium_best_estimates"].equals(premiums["premium_open_claims"])
     rows = portfolio.transactions.join(portfolio.claims, on="claim_id")
     years = 0.5 + (rows["date"] - rows["accident_date"]).dt.total_days() / 365.25
     inflated = (rows["paid"] * 1.1**years).sum() / portfolio.claims.height
     for method in result.summary["methods"].values():
         severity = method["pure_premium"] / result.summary["expected_claims"]
         assert severity == pytest.approx(inflated, rel=0.08)
+
+
+def test_the_severities_of_claims_on_file_are_those_of_their_reserves():
+    """The reserve reaches each claim's paths by the engine, which pricing does not use."""
+    snapshot, layer = generated_snapshot("motor", 1500), Treaty(deductible=5000, limit=20_000)
+    model = fit(pricing_recipe(Recipe(diagnostics=False)), snapshot)
+    simulation = Simulation(paths=400, treaty=layer)
+    forecast, paid = (
+        model.forecast(snapshot, simulation),
+        snapshot.claims["paid_to_date"].to_numpy(),
+    )
+    by_paths, best = of_reported_claims(model, snapshot, simulation)
+    settled, expected = layer.ceded(paid).sum(), paid + forecast.claims["reserve_mean"].to_numpy()
+    future = by_paths.covered.sum() - settled, best.covered.sum() - settled
+    known = forecast.ceded.claims.sum(), layer.ceded(expected).sum() - settled
+    assert future == pytest.approx(known, rel=0.04)
+
+
+def test_six_month_policies_are_priced_for_a_whole_year():
+    portfolio = generated_ledger("motor", 1500)[0]
+    yearly, middle = portfolio.policies, pl.col("start_date").dt.offset_by("6mo")
+    first = yearly.with_columns(end_date=middle.dt.offset_by("-1d"))
+    halves = pl.concat([first, yearly.with_columns(start_date=middle)])
+    halves = halves.filter(pl.col("start_date") <= pl.col("end_date")).drop(
+        "exposure", strict=False
+    )
+    snapshot = ledger_of(portfolio.claims, portfolio.transactions, halves).as_of(portfolio.as_of)
+    counts = count_model("policy-em").fit(pricing_recipe(Recipe(diagnostics=False)), snapshot, YEAR)
+    in_force = yearly.filter(pl.lit(portfolio.as_of).is_between("start_date", "end_date"))
+    expected = frequencies(counts, snapshot).claims_in_force.sum()
+    assert expected == pytest.approx(motor.frequency(in_force).sum(), rel=0.1)
+
+
+def test_on_splice_both_severities_give_what_the_claims_cost_in_a_high_layer():
+    ledger, layer = outside_ledger("splice-1")[1], Treaty(deductible=500_000, limit=1_000_000)
+    snapshot = ledger.as_of(date(2020, 12, 31))
+    model = fit(pricing_recipe(Recipe(diagnostics=False)), snapshot)
+    prices = price(model, snapshot, Pricing(new_claims=40_000), Simulation(50, treaty=layer))
+    cost = layer.ceded(ledger.as_of(ledger.last_date).claims["paid_to_date"].to_numpy()).mean()
+    assert prices.method == "open_claims"
+    for name in ("new_claims", "open_claims"):
+        assert prices.severities[name].covered.mean() == pytest.approx(cost, rel=0.15)
 
 
 def test_a_common_priority_reports_each_claim_when_it_first_reaches_it():
@@ -129,11 +174,19 @@ def test_a_reserve_shows_gross_ceded_and_net_in_each_output(folder, tmp_path):
         folder, as_of="2014-12-31", counts="odp", paths=50, out=tmp_path / "out"
     )
     split = result.summary["reinsurance"]
-    for part in ("rbns", "ibnr", "total"):
-        gross, ceded, net = (split[basis][part]["mean"] for basis in ("gross", "ceded", "net"))
-        assert gross == pytest.approx(ceded + net) == result.summary["reserve"][part]["mean"]
-    assert result.claims["ceded_mean"].sum() == pytest.approx(split["ceded"]["rbns"]["mean"])
     ledger = generated_ledger("reinsurance", 3000)[1]
+    model = FittedModel.from_json((tmp_path / "out/model.json").read_text())
+    snapshot = ledger.as_of(model.as_of)
+    # The net is what would be ceded, on the same paths, below the layer and above it.
+    below, above = (
+        model.forecast(snapshot, Simulation(paths=50, treaty=treaty)).paths["ceded"].mean()
+        for treaty in (Treaty(deductible=0, limit=LAYER.deductible), Treaty(deductible=LAYER.limit))
+    )
+    assert split["net"]["total"]["mean"] == pytest.approx(below + above, rel=1e-4)
+    gross = model.forecast(snapshot, Simulation(paths=50))
+    for name, part in gross.parts.items():
+        assert split["gross"][name]["mean"] == pytest.approx(part.reserve.mean(), rel=1e-4)
+    assert result.claims["ceded_mean"].sum() == pytest.approx(split["ceded"]["rbns"]["mean"])
     final = ledger.as_of(ledger.last_date).claims["paid_to_date"].to_numpy()
     actual, ceded = LAYER.ceded(final).sum() - split["ceded_to_date"], split["ceded"]["total"]
     assert abs(ceded["mean"] - actual) < 3 * ceded["sd"] < actual / 2

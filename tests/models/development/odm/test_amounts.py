@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from runoff.models.development.odm import kernel
+from runoff.models.development.odm.size_balance import learn_size_balance
 from runoff.models.learners.amounts import (
     Bernoulli,
     Gamma,
@@ -94,3 +95,16 @@ def test_the_kernel_draws_from_the_right_distributions(sampler, parameter, known
     normal = quantile_table(stats.norm())
     drawn = [sampler(parameter, normal, key) for key in keys_of(0, "test", map(str, range(5000)))]
     assert stats.kstest(drawn, known.cdf).pvalue > 0.001
+
+
+def test_balance_by_size_gives_a_gamma_the_layers_of_a_lognormal():
+    levels, actual = (np.arange(20_000) + 0.5) / 20_000, stats.lognorm(1.2)
+    simulated = stats.gamma(actual.mean() ** 2 / actual.var(), scale=actual.var() / actual.mean())
+    drawn = simulated.ppf(levels)
+    balance = learn_size_balance(drawn, actual.ppf(levels), len(levels))
+    layer = actual.expect(lambda amount: min(amount, 20) - 10, lb=10)
+    assert (drawn.clip(10, 20) - 10).mean() > 1.3 * layer
+    assert (balance.apply(drawn).clip(10, 20) - 10).mean() == pytest.approx(layer, rel=0.04)
+    knots = np.vstack([np.column_stack([balance.simulated, balance.actual]), [0, 0]])
+    in_kernel = [kernel._balanced.py_func(knots, 0, amount) for amount in drawn[99::100]]
+    assert in_kernel == pytest.approx(balance.apply(drawn[99::100]))
