@@ -98,7 +98,8 @@ def _draw_plot(axes: Any, plot: Plot) -> None:
         if each.low is not None and each.high is not None:
             axes.fill_between(x, each.low, each.high, alpha=0.18, linewidth=0, **style)
         if each.style == "bars":
-            width = 0.8 / bars * (np.diff(np.unique(x)).min() if len(np.unique(x)) > 1 else 1)
+            alone = np.timedelta64(30, "D") if x.dtype.kind == "M" else 1
+            width = 0.8 / bars * (np.diff(np.unique(x)).min() if len(np.unique(x)) > 1 else alone)
             axes.bar(x + (drawn - (bars - 1) / 2) * width, y, width, label=label, **style)
             drawn += 1
         elif each.style == "points":
