@@ -31,7 +31,8 @@ def main() -> None:
     options = parser.parse_args()
     guarded = not options.as_published
     own = Odm(learner=options.learner, recipe=options.recipe, relative=guarded)
-    recipe = Recipe(name="odm", grid=options.grid, odm=own, balance=guarded, diagnostics=False)
+    guards = {"balance": guarded, "calendar_effects": guarded}
+    recipe = Recipe(name="odm", grid=options.grid, odm=own, diagnostics=False, **guards)
     if options.loss_runs:
         loss_runs(recipe, options.paths)
     else:

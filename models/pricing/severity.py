@@ -54,9 +54,7 @@ def of_new_claims(
     their `reported` severity is applied to the new claims too.
     """
     count, costs = new[0].height, _from_first_report(model, snapshot, new, 0, simulation)
-    balance = (
-        _balance(model, snapshot, reported, count, simulation) if model.recipe.balance else None
-    )
+    balance = _balance(model, snapshot, reported, count, simulation)
     if balance:
         costs = map(balance.apply, costs)
     limit = new[0]["limit"].fill_null(np.inf).to_numpy()
@@ -71,6 +69,8 @@ def _balance(
     model: FittedModel, snapshot: Snapshot, reported: Severity, kinds: int, simulation: Simulation
 ) -> SizeBalance | None:
     """From the simulated costs of the claims on file to their real ones."""
+    if not model.recipe.balance:
+        return None
     count, lanes = snapshot.claims.height, min(kinds * simulation.paths, LANES_AT_ONCE)
     rows = np.unique(np.linspace(0, count - 1, lanes // LEAST_BALANCE_PATHS).astype(np.int64))
     claims = snapshot.claims.select(CLAIM_KIND)[rows]

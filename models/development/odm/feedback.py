@@ -206,7 +206,7 @@ class _Starts:
         variance = min(
             (sums_by(claim, a - b) ** 2).sum() for a, b in zip(then, actual, strict=True)
         )
-        totals = np.sum([then, actual], axis=2)
+        totals = np.array([then, actual]).sum(axis=2)
         if totals.min() <= 0 or variance == 0:
             return 1.0, 0.0
         # A factor compounds from period to period, so the totals are curves in it.

@@ -125,11 +125,8 @@ def fit_layer(recipe: OdmRecipe, layer: Layer, training: Training) -> OdmLayerFi
     assert fit.effects is not None
     age, level = training.past["development"].to_numpy(), training.levels["development"]
     tail = learn_tail(layer.outcome, fit.effects, age[data.rows], level[data.rows], int(age.max()))
-    fit = fit.model_copy(update={"tail": tail})
-    if not fit.effects.converged:
-        note = f'The fit of the layer "{layer.name}" did not converge. Use fewer covariates.'
-        return fit.model_copy(update={"notes": (note,)})
-    return fit
+    note = f'The fit of the layer "{layer.name}" did not converge. Use fewer covariates.'
+    return fit.model_copy(update={"tail": tail, "notes": () if fit.effects.converged else (note,)})
 
 
 def _layer_data(layer: Layer, training: Training) -> _LayerData:

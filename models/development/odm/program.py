@@ -71,7 +71,8 @@ def compile_program(
     paths_a_draw = math.ceil(simulation.paths / (MOST_DRAWS if recipe.parameter_uncertainty else 1))
     draws = math.ceil(simulation.paths / paths_a_draw)
     terms: list[tuple[int, ...]] = []
-    tables, steps, boosters, knots = [np.zeros((draws, 1))], [], [], [(0.0, 0.0)]
+    tables: list[FloatArray] = [np.zeros((draws, 1))]
+    steps, boosters, knots = [], [], [(0.0, 0.0)]
 
     def add(effects: Effects, coefficients: FloatArray) -> None:
         terms.extend(_terms(effects, number, sum(table.shape[1] for table in tables)))

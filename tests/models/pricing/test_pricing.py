@@ -33,7 +33,8 @@ def folder(tmp_path_factory):
     """Large claims, with a layer that enough of them reach."""
     portfolio = generate("reinsurance", 3000)
     portfolio.settings["reinsurance"] |= {"deductible": LAYER.deductible, "limit": LAYER.limit}
-    portfolio.settings["model"]["diagnostics"] = False
+    # The generator's prices follow its index exactly, so the ranges need hold no other risk.
+    portfolio.settings["model"] |= {"diagnostics": False, "calendar_effects": False}
     portfolio.settings["pricing"] = {"new_claims": 60_000}
     path = tmp_path_factory.mktemp("pricing") / "ledger"
     write_portfolio(portfolio, path)
@@ -99,11 +100,9 @@ def test_the_severities_of_claims_on_file_are_those_of_their_reserves():
 def test_six_month_policies_are_priced_for_a_whole_year():
     portfolio = generated_ledger("motor", 1500)[0]
     yearly, middle = portfolio.policies, pl.col("start_date").dt.offset_by("6mo")
-    first = yearly.with_columns(end_date=middle.dt.offset_by("-1d"))
-    halves = pl.concat([first, yearly.with_columns(start_date=middle)])
-    halves = halves.filter(pl.col("start_date") <= pl.col("end_date")).drop(
-        "exposure", strict=False
-    )
+    first = yearly.with_columns(end_date=pl.min_horizontal("end_date", middle.dt.offset_by("-1d")))
+    second = yearly.filter(middle <= pl.col("end_date")).with_columns(start_date=middle)
+    halves = pl.concat([first, second]).drop("exposure", strict=False)
     snapshot = ledger_of(portfolio.claims, portfolio.transactions, halves).as_of(portfolio.as_of)
     counts = count_model("policy-em").fit(pricing_recipe(Recipe(diagnostics=False)), snapshot, YEAR)
     in_force = yearly.filter(pl.lit(portfolio.as_of).is_between("start_date", "end_date"))
