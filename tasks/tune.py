@@ -12,8 +12,10 @@ from pathlib import Path
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from runoff.data_contracts.ledger import Snapshot
+from runoff.data_contracts.ledger import Ledger, Snapshot
 from runoff.models.catalogue import Recipe
+from runoff.models.evaluation.tuning_check import Quantity, TuningCheck, check_tuning
+from runoff.models.forecast import Simulation
 from runoff.models.recipe import BaseRecipe
 from runoff.models.simulation.engine import available_cores
 from runoff.models.tuning.search import (
@@ -31,10 +33,10 @@ from runoff.tasks.platform.files import csv_text
 from runoff.tasks.platform.orchestration import task
 from runoff.tasks.reports import terminal
 from runoff.tasks.reports.exhibits import exhibit_files, section
-from runoff.tasks.reports.pages import render
+from runoff.tasks.reports.pages import money, percent, render
 from runoff.tasks.settings.toml import recipe_text
 
-TUNING_FILES = ("recipe.toml", "trials.csv", "report.html", "exhibits")
+TUNING_FILES = ("recipe.toml", "trials.csv", "summary.json", "report.html", "exhibits")
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class SearchResult:
 
 @dataclass(frozen=True)
 class TuningResult:
-    """The finished searches of one recipe, and what they were run on."""
+    """The finished searches of one recipe, what they were run on, and the check of the result."""
 
     untuned: BaseRecipe
     searches: Sequence[SearchResult]
@@ -56,11 +58,12 @@ class TuningResult:
     effort: Effort
     notes: Sequence[str]
     warnings: Sequence[str]
+    check: TuningCheck
 
     @property
     def recipe(self) -> BaseRecipe:
         """The recipe with every search's choice in it."""
-        return reduce(lambda recipe, each: each.choice.apply(recipe), self.searches, self.untuned)
+        return tuned_recipe(self.untuned, self.searches)
 
     def recipe_text(self) -> str:
         """`recipe.toml`: the `[model]` table, without what is at its default."""
@@ -79,6 +82,45 @@ class TuningResult:
             for trial, score in each.tried
         )
 
+    def replay_rows(self) -> list[list[str]]:
+        """The check as a table with its header, for the terminal and the page."""
+        what = "Paid since" if self.check.quantity == "amount" else "Reported since"
+        rows = [["Fitted at", what, "Error untuned", "Error tuned"]]
+        for replay in self.check.replays:
+            actual = replay.tuned.actual
+            errors = (
+                percent((each.predicted - actual) / abs(actual) if actual else None, signed=True)
+                for each in (replay.untuned, replay.tuned)
+            )
+            rows.append([str(replay.since), money(actual), *errors])
+        return rows
+
+    def summary_text(self) -> str:
+        """`summary.json`."""
+        check = self.check
+        summary = {
+            "format": 1,
+            "model": self.untuned.name,
+            "as_of": self.as_of,
+            "searches": [
+                {"name": each.name, "trials": len(each.tried), "chosen": each.choice.summary}
+                | {"untuned_loss": each.choice.before, "loss": each.choice.after}
+                for each in self.searches
+            ],
+            "check": {
+                "untuned_did_better": check.untuned_did_better,
+                "verdict": check.verdict,
+                "untuned_crps": check.loss("untuned"),
+                "tuned_crps": check.loss("tuned"),
+                "replays": [
+                    {"since": r.since, "untuned": dict(r.untuned), "tuned": dict(r.tuned)}
+                    for r in check.replays
+                ],
+            },
+            "notes": self.notes,
+        }
+        return json.dumps(summary, indent=2, default=str)
+
     def summary(self) -> str:
         """For the terminal."""
         rows = [["", "Trials", "Loss untuned", "Loss tuned"]]
@@ -91,10 +133,18 @@ class TuningResult:
             terminal.table(rows),
             "",
             *(f"{each.name}: {each.choice.summary}" for each in self.searches),
+            "",
+            *([terminal.table(self.replay_rows()), ""] if self.check.replays else []),
+            f"{'Warning: ' if self.check.untuned_did_better else ''}{self.check.verdict}",
             *terminal.data_warnings(self.warnings),
             *terminal.remarks("Note", self.notes),
         ]
         return "\n".join(lines)
+
+
+def tuned_recipe(untuned: BaseRecipe, searches: Sequence[SearchResult]) -> BaseRecipe:
+    """The recipe with every search's choice in it."""
+    return reduce(lambda recipe, each: each.choice.apply(recipe), searches, untuned)
 
 
 @task("Build features")
@@ -165,6 +215,20 @@ def _timed_alone(
         return job[0], _timed(score, job[1])
 
 
+@task("Check from earlier dates")
+def check(
+    untuned: BaseRecipe,
+    searches: Sequence[SearchResult],
+    ledger: Ledger,
+    snapshot: Snapshot,
+    simulation: Simulation,
+) -> TuningCheck:
+    """Replay both recipes: on reports where only the counts were tuned, and else on payments."""
+    quantity: Quantity = "claims" if [each.name for each in searches] == ["counts"] else "amount"
+    tuned = tuned_recipe(untuned, searches)
+    return check_tuning(untuned, tuned, ledger, snapshot, quantity, simulation)
+
+
 @task("Write the recipe")
 def publish(tuned: TuningResult, out: Path) -> None:
     """Write the folder. It takes its place only once MLflow holds its copy."""
@@ -172,7 +236,10 @@ def publish(tuned: TuningResult, out: Path) -> None:
     texts = {
         "recipe.toml": tuned.recipe_text(),
         "trials.csv": csv_text(tuned.trials()),
+        "summary.json": tuned.summary_text(),
         "report.html": render("tuning.html", tuned=tuned, sections=sections),
     }
     with tracking.publishing(out, TUNING_FILES, texts | exhibit_files(sections)):
         tracking.log_metrics({f"{each.name}.loss": each.choice.after for each in tuned.searches})
+        check = tuned.check
+        tracking.log_metrics({"untuned_crps": check.loss("untuned"), "crps": check.loss("tuned")})

@@ -52,4 +52,8 @@ def command(
     say(f"Report: {out.resolve() / 'report.html'}")
     verb = "counts" if [each.name for each in tuned.searches] == ["counts"] else "reserve"
     words = [ledger, "--as-of", as_of, "--model", out / "recipe.toml", "--out", verb]
+    if tuned.check.untuned_did_better and verb == "reserve":
+        verb, since = "backtest", tuned.check.replays[0].since
+        models = ["--model", out / "recipe.toml", "--model", tuned.untuned.name]
+        words = [ledger, "--from", since, "--to", as_of, *models, "--out", verb]
     say(f"Next: runoff {verb} {shlex.join(map(str, words))}")

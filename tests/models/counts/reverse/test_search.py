@@ -21,6 +21,7 @@ def test_a_claims_table_alone_is_tuned_and_the_noise_left_out(tmp_path):
     common = tmp_path / "ledger", "--as-of", "2020-12-31", "--untracked", "--out"
     tuned = run_command("tune", *common, tmp_path / "tuned", "--counts", "reverse-cox")
     assert tuned.status == 0 and "Next: runoff counts" in tuned.out, tuned.error
+    assert "Reported since" in tuned.out
     recipe = tmp_path / "tuned" / "recipe.toml"
     chosen = tomllib.loads(recipe.read_text())["model"]["reverse"]["covariates"]
     assert chosen[0] == "claim_type" and "noise" not in chosen

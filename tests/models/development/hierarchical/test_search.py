@@ -14,6 +14,7 @@ from runoff.data_contracts.errors import ModelError, SettingsError
 from runoff.models.catalogue import Recipe
 from runoff.models.counts.odp import model as odp
 from runoff.models.development.hierarchical.samples import claim_folds
+from runoff.models.forecast import Simulation
 from runoff.models.model import plan
 from runoff.models.tuning.search import (
     Choice,
@@ -163,6 +164,31 @@ def test_the_command_writes_a_recipe_that_other_commands_take(ledger):
     recipe = with_options(load_settings(ledger), model=str(out / "recipe.toml")).model
     assert recipe.layers[2].covariates == ("development", "a", "b", "a*b")
     assert plan(recipe, snapshot()).recipe == recipe
+    check = json.loads((out / "summary.json").read_text())["check"]
+    assert len(check["replays"]) == 3 and check["verdict"] in done.out
+    assert check["verdict"] in (out / "report.html").read_text()
+
+
+def test_a_recipe_that_does_worse_from_earlier_dates_is_said_to(tmp_path):
+    """The "tuned" recipe stops paying after two years, so it falls far short."""
+    ledger, plain = ledger_of(*tables()), Recipe(name="hierarchical-glm", layers=LAYERS)
+    short = Choice(1.0, 0.9, "", lambda recipe: recipe.model_copy(update={"max_development": 2}))
+    searches = [tuning.SearchResult("size", [(Trial("short", {}), Score((0.9,)))], short)]
+    check = tuning.check(plain, searches, ledger, snapshot(), Simulation())
+    result = tuning.TuningResult(plain, searches, AS_OF, Effort(), (), (), check)
+    tuning.publish(result, tmp_path / "out")
+    rows = ledger.transactions.with_columns(
+        accident=ledger.claims["accident_date"].gather(ledger.transactions["claim"])
+    )
+    for replay in check.replays:
+        since = rows.filter(pl.col("accident") <= replay.since, pl.col("date") > replay.since)
+        paid = since.filter(pl.col("date") <= AS_OF)["paid"].sum()
+        assert replay.tuned.actual == pytest.approx(paid)
+    assert "Warning: The untuned recipe did better" in result.summary()
+    assert "The untuned recipe did better" in (tmp_path / "out" / "report.html").read_text()
+    assert json.loads((tmp_path / "out" / "summary.json").read_text())["check"][
+        "untuned_did_better"
+    ]
 
 
 @pytest.mark.parametrize(
