@@ -11,6 +11,8 @@ import numpy as np
 from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.development.hierarchical.boosted import feature_matrix
+from runoff.models.development.hierarchical.closing import CLOSING_SPEED
+from runoff.models.development.hierarchical.drift import DRIFT
 from runoff.models.development.hierarchical.kernel.program import shared_binnings
 from runoff.models.development.hierarchical.layers import LayerFit, PhaseFit
 from runoff.models.development.hierarchical.samples import conditions
@@ -35,7 +37,16 @@ class PlainSimulator:
         self.window = max(layer.longest_closed for layer in self.layers)
         self.binnings = shared_binnings(self.layers)
         snapshot = in_todays_prices(model.components, snapshot)
-        self.weight = Future.of(snapshot, grid, int(60 / grid.years), None).weight
+        weight = Future.of(snapshot, grid, int(60 / grid.years), None).weight
+        periods = np.arange(len(weight)) + 1
+        years, self.weight = (periods - 0.5) * grid.years, np.tile(weight[:, None], paths)
+        if prices := model.components.get("prices"):
+            self.weight *= prices.effect.deviations(years, paths, self.rng)
+        if closing := model.components.get(CLOSING_SPEED):
+            self.speed = closing.over(grid, snapshot.as_of, periods)[:, None]
+            self.speed = self.speed + closing.deviations(years, paths, self.rng)
+        drift = model.components.get(DRIFT)
+        self.drift = drift.by_development if drift else np.ones((1, 1))
         state = build_panel(snapshot, grid).state
         self.state = state.filter(state["time_closed"] <= self.window)
         static = static_features(snapshot.claims, snapshot.covariates, grid, snapshot.as_of)
@@ -46,6 +57,15 @@ class PlainSimulator:
         }
         fits = [fit for layer in self.layers for fit in layer.phases]
         self.coefficients = {id(fit): fit.glm.draws(paths, self.rng) for fit in fits if fit.glm}
+        ages = np.arange(self.state["development"].max() + len(periods))
+        self.tails = {
+            id(fit): fit.tail.effects(
+                ages, self.rng.standard_normal(paths), is_mean=layer.layer.link == "log"
+            )
+            for layer in self.layers
+            for fit in layer.phases
+            if fit.tail
+        }
         self.refits = {
             id(fit): [(each.start, each.booster.load()) for each in own.refits or [own.fit]]
             for fit in fits
@@ -70,15 +90,17 @@ class PlainSimulator:
         row = np.repeat(claims, self.paths)
         lanes = {name: self.state[name].to_numpy()[row] for name in (*HISTORY, "development")}
         lanes |= {"row": row, "lane": np.arange(len(row))}
+        lanes["start"] = np.minimum(lanes["development"], len(self.drift) - 1)
         reserves = np.zeros(len(row))
-        for weight in self.weight:
+        for period, weight in enumerate(self.weight):
             alive = (lanes["time_closed"] <= self.window) & (lanes["development"] <= self.last)
             lanes = {name: values[alive] for name, values in lanes.items()}
             if not alive.any():
                 break
-            drawn = self._period(lanes)
+            drawn = self._period(lanes, period)
             amount = drawn["size"] - drawn.get("recovery_size", 0)
-            reserves[lanes["lane"]] += amount * weight
+            drift = self.drift[lanes["start"], min(period, self.drift.shape[1] - 1)]
+            reserves[lanes["lane"]] += amount * drift * weight[lanes["lane"] % self.paths]
             active = (lanes["time_closed"] == 0) | (drawn.get("reopening", 0) > 0)
             lanes |= {
                 "cumulative_paid": lanes["cumulative_paid"] + amount,
@@ -91,7 +113,7 @@ class PlainSimulator:
             }
         return reserves.reshape(len(claims), self.paths)
 
-    def _period(self, lanes: Lanes) -> Lanes:
+    def _period(self, lanes: Lanes, period: int) -> Lanes:
         levels = {name: level[lanes["row"]] for name, level in self.static.items()}
         levels |= {n: b.levels(lanes[n]) for n, b in self.binnings.items() if n in HISTORY}
         is_closed, drawn = lanes["time_closed"] > 0, {}
@@ -112,9 +134,9 @@ class PlainSimulator:
                         outcome[rows] = 1
                     elif layer.layer.link == "log":
                         noise = self.rng.gamma(1 / case.dispersion, case.dispersion, len(rows))
-                        outcome[rows] = self._mean(layer, fit, lanes, levels, rows) * noise
+                        outcome[rows] = self._mean(layer, fit, lanes, levels, rows, period) * noise
                     else:
-                        chance = self._mean(layer, fit, lanes, levels, rows)
+                        chance = self._mean(layer, fit, lanes, levels, rows, period)
                         outcome[rows] = self.rng.random(len(rows)) < chance
             drawn[name] = outcome
             if name in self.binnings:
@@ -122,7 +144,13 @@ class PlainSimulator:
         return drawn
 
     def _mean(
-        self, layer: LayerFit, fit: PhaseFit, lanes: Lanes, levels: Lanes, rows: np.ndarray
+        self,
+        layer: LayerFit,
+        fit: PhaseFit,
+        lanes: Lanes,
+        levels: Lanes,
+        rows: np.ndarray,
+        period: int,
     ) -> np.ndarray:
         age = fit.development.levels(lanes["development"][rows])
         own = {name: levels[name][rows] for name in fit.binnings if name != "development"}
@@ -140,4 +168,8 @@ class PlainSimulator:
                 if len(its := np.flatnonzero(member == number)):
                     margin = booster.inplace_predict(features[its], predict_type="margin")
                     predictor[its] = start[age[its]] + margin
+        if fit.tail:
+            predictor += self.tails[id(fit)][lanes["development"][rows], path]
+        if fit.pace:
+            predictor += fit.pace.elasticity * (self.speed[period, path] - fit.pace.usual[age])
         return inverse_link(layer.layer.link, predictor) * fit.balance_over_draws[age]

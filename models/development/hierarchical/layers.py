@@ -1,7 +1,7 @@
 """Fitting one layer of a hierarchical model (Crevecoeur, Robben and Antonio 2022, section 2).
 
 The weighted likelihood of equation 2 is a product over layers, so each is fitted alone. Fitting
-each phase apart, and shrinking the effects, are our own.
+each phase apart, shrinking the effects, the tail and the speed of closing are our own.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from runoff.models.arrays import FloatArray, IntArray, StoredArray
+from runoff.models.arrays import FloatArray, IntArray, StoredArray, ratio, sums_by
 from runoff.models.component import Component, Learned
 from runoff.models.development.hierarchical.boosted import (
     Boosted,
@@ -20,8 +20,13 @@ from runoff.models.development.hierarchical.boosted import (
     resampled_shares,
 )
 from runoff.models.development.hierarchical.effects import Effect, effects_exhibit, measure_effects
-from runoff.models.development.hierarchical.options import HierarchicalRecipe, Layer
+from runoff.models.development.hierarchical.options import (
+    AGGREGATE_MODELS,
+    HierarchicalRecipe,
+    Layer,
+)
 from runoff.models.development.hierarchical.samples import Case, LayerRows, Sample, select_rows
+from runoff.models.development.hierarchical.tail import Tail, learn_tail
 from runoff.models.development.hierarchical.training import Phase, Training
 from runoff.models.development.hierarchical.triangle_test import TriangleTest, against_triangle
 from runoff.models.exhibit import Exhibit
@@ -30,6 +35,19 @@ from runoff.models.learners.glm import PRIOR_OBSERVATIONS, Glm, GlmFit, fit_glm,
 from runoff.models.simulation.streams import generator
 
 DISPERSION_CREDIBILITY = 100
+# Standard deviations: of the elasticity of payments to the speed of closing, before any data, and
+# of what else moves all payments of a period.
+ELASTICITY, PERIOD_NOISE = 0.7, 0.03
+
+
+class Pace(Learned):
+    """By level of development, the logarithm of the speed of closing on the rows of a fit.
+
+    The linear predictor moves by `elasticity` times a period's difference from that.
+    """
+
+    usual: StoredArray
+    elasticity: float
 
 
 class PhaseFit(Learned):
@@ -45,6 +63,8 @@ class PhaseFit(Learned):
     development: Ranges = Ranges(edges=())
     balance: StoredArray = np.ones(1)
     balance_over_draws: StoredArray = np.ones(1)
+    tail: Tail | None = None
+    pace: Pace | None = None
     rows: int
     mean_deviance: float = 0.0
 
@@ -100,6 +120,8 @@ class LayerFit(Component):
                 figures["dispersion"] = fit.glm.dispersion
             if fit.boosted:
                 figures["trees"] = fit.boosted.fit.booster.trees
+            if fit.tail:
+                figures["tail_slope"] = fit.tail.slope
             figures["largest_balance_change"] = float(np.abs(fit.balance - 1).max())
             metrics |= {f"{fit.phase}.{name}": value for name, value in figures.items()}
         return metrics
@@ -122,7 +144,7 @@ def fit_layer(recipe: HierarchicalRecipe, position: int, training: Training) -> 
     for phase in training.phases:
         selected = select_rows(layers, position, phase, training)
         if selected.certain or selected.sample:
-            fits.append(fit := _fit_phase(recipe, layer, phase, selected))
+            fits.append(fit := _fit_phase(recipe, layer, phase, selected, training))
         if selected.sample and recipe.diagnostics and phase == main_phase(layer):
             diagnostics = _diagnose(layer, fit, selected.sample)
     if any(fit.glm and not fit.glm.converged for fit in fits):
@@ -155,7 +177,7 @@ def _diagnose(layer: Layer, fit: PhaseFit, sample: Sample) -> dict[str, Any]:
 
 
 def _fit_phase(
-    recipe: HierarchicalRecipe, layer: Layer, phase: Phase, selected: LayerRows
+    recipe: HierarchicalRecipe, layer: Layer, phase: Phase, selected: LayerRows, training: Training
 ) -> PhaseFit:
     if (sample := selected.sample) is None:
         return PhaseFit(
@@ -164,10 +186,12 @@ def _fit_phase(
     learn = _fit_boosted if layer.boosting else _fit_glm
     fitted, parameters, learned = learn(recipe, layer, phase, sample)
     cases = [Case(settled=settled) for settled in selected.modelled]
+    balanced = fitted * learned["balance"][sample.age]
     if layer.distribution == "gamma":
-        balanced = fitted * learned["balance"][sample.age]
         cases = [_amount_case(each, sample, balanced, parameters) for each in selected.modelled]
-    return PhaseFit(
+    if layer.name in ("settlement", "payment", "size") and training.speed is not None:
+        learned["pace"] = _pace(layer, sample, training.speed[selected.sampled], balanced)
+    fit = PhaseFit(
         phase=phase,
         cases=_merged_cases([*selected.certain, *cases]),
         development=sample.development,
@@ -175,6 +199,30 @@ def _fit_phase(
         mean_deviance=sample.mean_deviance(fitted),
         **learned,
     )
+    if phase == "new" or not recipe.extrapolate_tail or recipe.name in AGGREGATE_MODELS:
+        return fit
+    ages = training.development[selected.sampled]
+    tail = learn_tail(sample, ages, balanced, partial(fit.mean, layer))
+    return fit.model_copy(update={"tail": tail})
+
+
+def _pace(layer: Layer, sample: Sample, speed: FloatArray, fitted: FloatArray) -> Pace:
+    """A speed multiplies the hazard of closing. What it does to payments has to be learned.
+
+    Faster closing may cut a claim's payments short, or it may only bring them forward.
+    """
+    score, information, variance = sample.scores(fitted)
+    usual = sums_by(sample.age, information * speed) / sums_by(sample.age, information)
+    if layer.name == "settlement":
+        # The odds of a logit link must move further than the hazard.
+        mean = min(float(np.average(fitted, weights=sample.weight)), 0.9)
+        elasticity = -np.log1p(-mean) / mean if sample.loss == "logit" else 1
+        return Pace(usual=usual, elasticity=elasticity)
+    x = speed - usual[sample.age]
+    by_period = sums_by(np.unique(speed, return_inverse=True)[1], information * x)
+    slope = information @ x**2
+    noise = (variance @ x**2 + PERIOD_NOISE**2 * by_period @ by_period) / ELASTICITY**2
+    return Pace(usual=usual, elasticity=float(ratio(slope * (score @ x), slope**2 + noise)))
 
 
 # Each row's mean, the effective number of parameters, and the learner's fields of `PhaseFit`.

@@ -132,6 +132,8 @@ class HierarchicalRecipe(MCubeRecipe, ClaimScoreRecipe):
     layers: Annotated[tuple[Layer, ...], AfterValidator(_check_order)] | None = None
     binning: Literal["quantiles", "effects"] = "quantiles"
     shift_weights: bool = True
+    extrapolate_tail: bool = True
+    drift_correction: bool = True
     refits: int = Field(20, ge=4, le=200)
 
     def as_table(self) -> dict[str, Any]:

@@ -67,6 +67,20 @@ class Sample:
         levels = {name: level[rows] for name, level in self.levels.items()}
         return replace(self, levels=levels, **{name: getattr(self, name)[rows] for name in arrays})
 
+    def scores(self, fitted: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """By row: the weighted error, its slope in the linear predictor, and its variance."""
+        weight, error = self.weight, self.outcome - fitted
+        if self.loss == "log":
+            error, slope = error / fitted, np.ones(len(error))
+            variance = np.mean(self.repeats * error**2) / self.repeats
+        elif self.loss == "poisson":
+            slope = variance = fitted
+        else:
+            chance = fitted.clip(1e-6, 1 - 1e-6)
+            variance = chance * (1 - chance)
+            slope = variance if self.loss == "logit" else -(1 - chance) * np.log1p(-chance)
+        return weight * error, weight * slope, weight**2 * variance
+
     def mean_deviance(self, mean: FloatArray) -> float:
         """The weighted mean deviance of these predictions."""
         return float(np.average(deviance(self.loss, self.outcome, mean), weights=self.weight))
@@ -74,12 +88,16 @@ class Sample:
 
 @dataclass(frozen=True)
 class LayerRows:
-    """A layer's rows in a phase: the cases that are certain, and those left to a `sample`."""
+    """A layer's rows in a phase: the cases that are certain, and those left to a `sample`.
+
+    `sampled` has the sample's rows of the training data.
+    """
 
     rows: int
     certain: tuple[Case, ...]
     modelled: tuple[bool | None, ...] = ()
     sample: Sample | None = None
+    sampled: IntArray | None = None
 
 
 def conditions(layer: Layer, earlier: Sequence[str], phase: Phase) -> dict[str, bool]:
@@ -150,14 +168,13 @@ def select_rows(
         binnings={**training.binnings, "development": development},
         levels=levels | {"development": development.levels(ages)},
     )
-    return LayerRows(count, tuple(certain), tuple(modelled), sample)
+    return LayerRows(count, tuple(certain), tuple(modelled), sample, rows)
 
 
 def pool_development(development: IntArray, outcome: FloatArray, *, is_amount: bool) -> Ranges:
     """Levels of development that each hold enough to estimate from.
 
-    The last is open-ended. That is the rule beyond the oldest development seen: claims go on as
-    they did in the oldest level, which always holds some of the layer's events.
+    The last is open-ended, and always holds some of the layer's events. The tail starts from it.
     """
     fine = learn_periods(development)
     level = fine.levels(development)

@@ -13,6 +13,7 @@ from runoff.data_contracts.grid import Grid
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import BoolArray, FloatArray, IntArray
 from runoff.models.component import Component
+from runoff.models.development.hierarchical.closing import ClosingSpeed, learn_closing_speed
 from runoff.models.development.hierarchical.defaults import (
     BOOSTED_MODEL,
     CovariateNames,
@@ -55,14 +56,15 @@ KEPT_AS_BINNED = ("time_closed", "report_period")
 class ObservedPanel:
     """A recipe with its blanks filled, and the observed panel with its layers' outcomes.
 
-    The snapshot and the panel are in today's prices, and `calendar` has the fit that says so.
+    The snapshot and the panel are in today's prices, and `prices` has the fit that says so.
     """
 
     recipe: HierarchicalRecipe
     grid: Grid
     snapshot: Snapshot
     past: pl.DataFrame
-    calendar: dict[str, Callable[[], Component]]
+    prices: dict[str, Callable[[], Component]]
+    speed: ClosingSpeed | None
     notes: tuple[str, ...]
 
 
@@ -71,6 +73,7 @@ class Training:
     """The panel as arrays with an entry per row. `phases` marks the rows of each phase.
 
     `outcomes` also has `time_closed`, and whether each lasting layer had happened before.
+    `speed` is the logarithm of the speed of closing in each row's period, where that is learned.
     """
 
     as_of: date
@@ -81,6 +84,7 @@ class Training:
     weight: FloatArray
     binnings: Mapping[str, Binning]
     levels: Mapping[str, IntArray]
+    speed: FloatArray | None = None
 
 
 def snapshot_for(recipe: HierarchicalRecipe, snapshot: Snapshot) -> Snapshot:
@@ -98,9 +102,9 @@ def observe_panel(recipe: HierarchicalRecipe, snapshot: Snapshot) -> ObservedPan
     """Build the panel, and complete the recipe by what it shows."""
     grid = choose_grid(snapshot, recipe.grid)
     declared, recipe = recipe.layers, with_layers(recipe)
-    calendar: dict[str, Callable[[], Component]] = {}
+    prices: dict[str, Callable[[], Component]] = {}
     if recipe.name not in AGGREGATE_MODELS:
-        snapshot, calendar = plan_prices(recipe, snapshot)
+        snapshot, prices = plan_prices(recipe, snapshot)
     covariates = [feature_name(name) for name in snapshot.covariates.columns]
     available = CovariateNames.of(recipe, grid, covariates)
     past = build_panel(snapshot_for(recipe, snapshot), grid).past
@@ -118,7 +122,9 @@ def observe_panel(recipe: HierarchicalRecipe, snapshot: Snapshot) -> ObservedPan
     if recipe.name == BOOSTED_MODEL and not any(layer.boosting for layer in layers):
         notes.append('Every layer has learner = "glm" in the settings, so none is boosted.')
     recipe = recipe.model_copy(update={"grid": str(grid), "layers": layers})
-    return ObservedPanel(recipe, grid, snapshot, past, calendar, tuple(notes))
+    learns_speed = recipe.calendar_effects and has_settlement(recipe) and past["settlement"].any()
+    speed = learn_closing_speed(snapshot) if learns_speed else None
+    return ObservedPanel(recipe, grid, snapshot, past, prices, speed, tuple(notes))
 
 
 def features_of(layers: Sequence[Layer]) -> set[str]:
@@ -175,7 +181,10 @@ def build_training(
     weight = np.ones(past.height)
     if recipe.shift_weights:
         weight = shift_weights(1 - static["report_period"].to_numpy())[development]
-    arrays = (phases, outcomes, claim, development, weight, binnings, levels)
+    speed, back = None, -past["calendar_period"].to_numpy()
+    if observed.speed:
+        speed = observed.speed.over(grid, snapshot.as_of, -np.arange(back.max() + 1))[back]
+    arrays = (phases, outcomes, claim, development, weight, binnings, levels, speed)
     return Training(snapshot.as_of, *arrays), notes
 
 

@@ -3,7 +3,7 @@
 One claim is developed at a time, with all its lanes in step. They share the claim's static
 covariates and its age, and each stage is a short loop without branches over the lanes still alive.
 The algorithm's lines have no numbers, so the comments name its three steps: predict, correct the
-bias, simulate. Reopening, inflation, limits and the drawing of parameters are our own.
+bias, simulate. Reopening, calendar effects, the tail, limits and drawn parameters are our own.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from runoff.models.arrays import FloatArray, IntArray
 from runoff.models.compiler import fill, inlined, kernel
 from runoff.models.development.hierarchical.kernel.lanes import (
     ACTIVE,
+    AGE,
     AMOUNT,
     CERTAIN,
     CLOSED,
@@ -23,6 +24,7 @@ from runoff.models.development.hierarchical.kernel.lanes import (
     NOTHING,
     OPEN,
     PAID,
+    PERIOD,
     PHASES,
     TIME_CLOSED,
     Lanes,
@@ -56,9 +58,12 @@ def develop_lanes(
         _start(program, population, row, batch.path[first:], batch.key[first:], alive, lanes)
         development, period = population.development[row], population.first_period[row]
         segment = population.segment[row]
+        drift = program.drift[min(development, len(program.drift) - 1)]
         while alive and period < periods and development <= program.max_development:
-            is_first = period == population.first_period[row]
-            phases = _begin_period(program, development, is_first, alive, lanes)
+            ahead = period - population.first_period[row]
+            phases = _begin_period(program, development, ahead == 0, alive, lanes)
+            lanes.shared[AGE], lanes.shared[PERIOD] = min(development, program.last_age), period
+            lanes.shared[program.calendar] = program.calendar_level[period]
             column = min(development, program.balance.shape[1] - 1)
             for layer in program.layers:
                 if not layer.is_event:
@@ -89,7 +94,8 @@ def develop_lanes(
                         table = program.quantiles[step.table]
                         _draw_number(step, layer, table, balance, counter, chosen, keys, lanes)
                 _record(program, layer, alive, lanes)
-            _book(program, population.headroom[row], segment, period, alive, totals, lanes)
+            factor = drift[min(ahead, len(drift) - 1)]
+            _book(program, population.headroom[row], segment, period, factor, alive, totals, lanes)
             advance(program.rules, lanes.state, lanes.flags, alive)
             if period >= periods - 2:
                 _count_open(totals.open_claims[period - periods + 2], alive, lanes)
@@ -313,15 +319,17 @@ def _book(
     headroom: float,
     segment: int,
     period: int,
+    factor: float,
     alive: int,
     totals: Totals,
     lanes: Lanes,
 ) -> None:
     """Add the period's amounts, inflated and within the limit, to the totals."""
-    to_units, most = program.weight[period] / program.unit, np.floor(headroom / program.unit)
+    to_units, most = factor / program.unit, np.floor(headroom / program.unit)
+    weight, version = program.weight[period], lanes.version
     amount, total, booked = lanes.state[NET_PAID], lanes.total, lanes.value
     for i in range(alive):
-        room, units = most - total[i], np.rint(amount[i] * to_units)
+        room, units = most - total[i], np.rint(amount[i] * weight[version[i]] * to_units)
         booked[i] = units if units < room else room
         total[i] += booked[i]
     paid, path, flags = totals.paid[segment, period], lanes.path, lanes.flags

@@ -1,6 +1,7 @@
 """What the layered kernel works on: a model's tables, its claims, and the lanes of one claim.
 
 Features are numbered: the four below, further history, each layer's outcome, static covariates.
+Two clocks come last: the development, not binned, and the simulated period.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from runoff.models.compiler import fill, kernel
 from runoff.models.simulation.streams import Keys
 
 NOTHING, DEVELOPMENT, NET_PAID, TIME_CLOSED = range(4)
+AGE, PERIOD = -2, -1
 EDGES_A_PASS = 8
 
 # What is true of a lane so far in this period. Other events take the bits after these.
@@ -71,7 +73,11 @@ class Program(NamedTuple):
     edges: Singles  # features, up to the last layer's, by edges
     edge_count: IntArray  # -1 where no step needs the feature's level
     end_history: int  # The features from TIME_CLOSED up to this one are carried between periods.
-    weight: FloatArray  # by future period
+    weight: FloatArray  # periods by parameter draws
+    drift: FloatArray  # first development by periods simulated; later ones take the last
+    calendar: int  # the feature `calendar_period`, or NOTHING
+    calendar_level: IntArray  # by period
+    last_age: int  # Older claims take this one's factors of the tail.
     max_development: int
     reopening_window: int
     unit: float
@@ -115,7 +121,7 @@ class Lanes(NamedTuple):
 def make_lanes(size: int, program: Program, population: Population) -> Lanes:
     """Scratch space for this many lanes of one claim."""
     size, by_lane = size + 1, len(program.edges)
-    features = np.arange(by_lane + population.static_level.shape[1])
+    features = np.arange(by_lane + population.static_level.shape[1] + 2)
 
     def row(dtype: type) -> np.ndarray:
         return np.zeros(size, dtype)

@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import polars as pl
 from scipy import stats
 
 from runoff.data_contracts.grid import Grid
 from runoff.models.arrays import FloatArray, IntArray
+from runoff.models.calendar.effects import mirrored_normals
 from runoff.models.development.hierarchical.boosted import Boosted, level_values
 from runoff.models.development.hierarchical.defaults import has_settlement
 from runoff.models.development.hierarchical.features.offered import histories
@@ -18,7 +20,7 @@ from runoff.models.development.hierarchical.options import HierarchicalRecipe, L
 from runoff.models.development.hierarchical.samples import Case, conditions, repeated_by
 from runoff.models.development.hierarchical.training import Phase
 from runoff.models.features.history import NET_PAID, Rule, rules_for
-from runoff.models.forecast import Future, Simulation
+from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Binning, Ranges
 from runoff.models.learners.glm import Glm
 from runoff.models.learners.scoring import Term
@@ -26,6 +28,8 @@ from runoff.models.simulation.leaves import Ensemble, LeafSets, leaf_sets
 from runoff.models.simulation.streams import generator, quantile_table
 
 MOST_DRAWS = 1000
+# A tail has levelled off at this multiple of its age.
+TAIL_REACH = 5
 
 _PHASE: dict[Phase, int] = {"new": lanes.NEW, "open": lanes.OPEN, "closed": lanes.CLOSED}
 _FLAG = {"reopening": lanes.ACTIVE, "settlement": lanes.SETTLED, "payment": lanes.PAID}
@@ -70,6 +74,26 @@ class Layout:
         return {name: number for number, name in enumerate((*self.by_lane, *self.static))}
 
 
+@dataclass(frozen=True)
+class Periods:
+    """The periods to simulate, numbered from the date of the fit.
+
+    `weight` is what a payment counts for, and `speed` the logarithm of the speed of closing. Both
+    are periods by draws. `drift` has factors on payments, by the development that a claim
+    starts in and the number of periods simulated.
+    """
+
+    numbers: IntArray
+    weight: FloatArray
+    speed: FloatArray | None = None
+    drift: FloatArray = field(default_factory=lambda: np.ones((1, 1)))
+
+
+def draw_count(recipe: HierarchicalRecipe, simulation: Simulation) -> int:
+    """How many draws of the parameters the paths share."""
+    return min(simulation.paths, MOST_DRAWS) if recipe.parameter_uncertainty else 1
+
+
 def shared_binnings(layers: Sequence[LayerFit]) -> dict[str, Binning]:
     """The binning of each feature in use. Only development is binned anew for each fit."""
     merged = {k: v for layer in layers for fit in layer.phases for k, v in fit.binnings.items()}
@@ -87,14 +111,16 @@ def compile_program(
     recipe: HierarchicalRecipe,
     fits: Sequence[LayerFit],
     layout: Layout,
-    future: Future,
+    periods: Periods,
     unit: float,
     simulation: Simulation,
 ) -> tuple[lanes.Program, LeafSets]:
     """The tables for these layers, with parameters drawn for the simulation's paths."""
     number, layers = layout.numbers, [fit.layer for fit in fits]
     is_drawn, seed = recipe.parameter_uncertainty, simulation.seed
-    tables = _Tables(number, min(simulation.paths, MOST_DRAWS) if is_drawn else 1, is_drawn)
+    tails = [fit.tail.age for each in fits for fit in each.phases if fit.tail]
+    last_age = int(TAIL_REACH * max(tails, default=0))
+    tables = _Tables(number, draw_count(recipe, simulation), is_drawn, last_age, periods.speed)
     flags = {
         layer.name: _FLAG.get(layer.name, lanes.PAID << k) for k, layer in enumerate(layers, 1)
     }
@@ -105,7 +131,7 @@ def compile_program(
     for position, (layer, layer_fit) in enumerate(zip(layers, fits, strict=True)):
         first_step, repeats = len(steps), number[repeated_by(layer, layers) or ""]
         for fit in layer_fit.phases:
-            *model, scale = tables.add(fit, generator(seed, f"{layer.name}/{fit.phase}"))
+            *model, scale = tables.add(layer, fit, generator(seed, f"{layer.name}/{fit.phase}"))
             level = fit.development.levels(ages)
             for case in fit.cases:
                 applies = _applies(layer, layout.outcomes[:position], fit.phase, case, flags)
@@ -117,6 +143,7 @@ def compile_program(
         nature = (layer.distribution == "bernoulli", layer.name in read, _SIGN.get(layer.name, 0))
         rows.append((first_step, len(steps), number[layer.name], flags[layer.name], lasts, *nature))
     edges, edge_count = _edges(layout)
+    calendar = layout.binnings.get("calendar_period", Ranges(edges=()))
     program = lanes.Program(
         layers=np.array(rows, dtype=lanes.LAYER),
         steps=np.array(steps, dtype=lanes.STEP),
@@ -129,7 +156,11 @@ def compile_program(
         edges=edges,
         edge_count=edge_count,
         end_history=lanes.TIME_CLOSED + len(layout.history),
-        weight=np.ascontiguousarray(future.weight),
+        weight=np.ascontiguousarray(periods.weight),
+        drift=np.ascontiguousarray(periods.drift),
+        calendar=number.get("calendar_period", lanes.NOTHING),
+        calendar_level=calendar.levels(pl.Series(periods.numbers)),
+        last_age=last_age,
         max_development=last_development(recipe, fits) or 2**62,
         reopening_window=max(fit.longest_closed for fit in fits),
         unit=unit,
@@ -156,18 +187,32 @@ class _Tables:
     number: Mapping[str, int]
     draws: int
     is_drawn: bool
+    last_age: int
+    speed: FloatArray | None
     terms: list[tuple[int, ...]] = field(default_factory=list)
     factors: list[FloatArray] = field(default_factory=list)
     quantiles: list[FloatArray] = field(default_factory=list)
     ensembles: list[Ensemble] = field(default_factory=list)
 
-    def add(self, fit: PhaseFit, rng: np.random.Generator) -> tuple[int, int, int, float]:
+    def add(
+        self, layer: Layer, fit: PhaseFit, rng: np.random.Generator
+    ) -> tuple[int, int, int, float]:
         """Add a fit. The result is its span of terms, its ensemble and its scale."""
         first, ensemble, scale = len(self.terms), -1, 1.0
         if fit.glm:
             scale = self._add_glm(fit.glm, rng)
         elif fit.boosted:
             ensemble, scale = len(self.ensembles), self._add_trees(fit.boosted, rng)
+        if tail := fit.tail:
+            errors = mirrored_normals(rng, 1, self.draws) * self.is_drawn
+            effects = tail.effects(
+                np.arange(self.last_age + 1), errors, is_mean=layer.link == "log"
+            )
+            self._add_term((lanes.AGE, 1), _NO_FEATURE, effects)
+        if (pace := fit.pace) and self.speed is not None:
+            usual = np.tile(pace.usual[:, None], self.draws)
+            self._add_term((lanes.DEVELOPMENT, 1), _NO_FEATURE, -pace.elasticity * usual)
+            self._add_term((lanes.PERIOD, 1), _NO_FEATURE, pace.elasticity * self.speed)
         return first, len(self.terms), ensemble, scale
 
     def add_amounts(self, case: Case) -> int:

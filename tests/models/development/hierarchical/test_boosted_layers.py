@@ -116,7 +116,13 @@ def test_refits_give_the_sampling_error_of_the_closed_form():
     snapshot = ledger_of(*markov_tables(400)).as_of(AS_OF)
     layers = [{"name": name, "covariates": []} for name in ("settlement", "payment")]
     layers.append({"name": "size", "covariates": [], "boosting": {"trees": 1}})
-    recipe = gbm(name="hierarchical-glm", layers=layers, refits=100, shift_weights=False)
+    recipe = gbm(
+        name="hierarchical-glm",
+        layers=layers,
+        refits=100,
+        shift_weights=False,
+        calendar_effects=False,
+    )
     new = fit(recipe, snapshot).components["size"].phases[0]
     sizes = snapshot.transactions.group_by("claim").first().filter(pl.col("paid") > 0)["paid"]
     levels = {"development": np.zeros(1, int)}

@@ -33,7 +33,8 @@ def test_an_open_claim_has_the_mean_and_variance_of_the_closed_form():
     snapshot = markov(20_000)
     layers = [{"name": name, "covariates": []} for name in ("settlement", "payment", "size")]
     plain = {"shift_weights": False, "balance": False, "parameter_uncertainty": False}
-    forecast = forecast_of(snapshot, layers=layers, calendar_effects=False, **plain)
+    plain |= {"calendar_effects": False, "extrapolate_tail": False, "drift_correction": False}
+    forecast = forecast_of(snapshot, layers=layers, **plain)
     rows = snapshot.transactions.filter(pl.col("claim") == pl.col("claim").shift(1))
     settles, yearly = 1 - rows["is_open"].mean(), rows["paid"]
     mean = yearly.mean() / settles
@@ -47,8 +48,13 @@ def test_an_open_claim_has_the_mean_and_variance_of_the_closed_form():
 
 def test_the_true_mean_lies_within_the_range():
     snapshot = markov(20_000)
-    low, high = np.quantile(forecast_of(snapshot).rbns.reserve, [0.005, 0.995])
+    low, high = np.quantile(
+        forecast_of(snapshot, calendar_effects=False).rbns.reserve, [0.005, 0.995]
+    )
     assert low < OPEN_CLAIM_MEAN * snapshot.claims["is_open"].sum() < high < 1.3 * low
+    # Prices and the speed of closing may change, and that can only widen the range.
+    lower, higher = np.quantile(forecast_of(snapshot).rbns.reserve, [0.005, 0.995])
+    assert lower < low and high < higher < 1.7 * lower
 
 
 def test_claims_that_pay_only_on_closing_are_paid_once():

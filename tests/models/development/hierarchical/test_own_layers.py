@@ -62,7 +62,9 @@ def recipe(*layers, **options):
 
 @pytest.mark.parametrize("name", ["hierarchical-glm", "hierarchical-gbm"])
 def test_claims_with_and_without_a_lawyer_get_the_reserves_of_the_closed_form(name):
-    model = fit(recipe(LAWYER, *USUAL, name=name, shift_weights=False), snapshot())
+    model = fit(
+        recipe(LAWYER, *USUAL, name=name, shift_weights=False, calendar_effects=False), snapshot()
+    )
     model = FittedModel.from_json(model.to_json())
     # Two years show that a lawyer stays, and keep clear of the thinly estimated tail.
     forecast = model.forecast(snapshot(), Simulation(100, until=date(2022, 12, 31)))
@@ -117,7 +119,8 @@ def test_drawn_counts_and_amounts_reach_the_later_layers():
         {"name": "days_off", "family": "gamma", "given": "visits"},
         *USUAL,
     )
-    claims = fit(recipe(*layers, max_development=30), seen).forecast(seen, Simulation(100)).claims
+    plain = recipe(*layers, max_development=30, calendar_effects=False, extrapolate_tail=False)
+    claims = fit(plain, seen).forecast(seen, Simulation(100)).claims
     mean = claims.filter(seen.claims["is_open"])["reserve_mean"].mean()
     assert mean == pytest.approx((VISITS * 60 + 5) / SETTLES, rel=0.06)
 
