@@ -1,6 +1,6 @@
 """The tail of a layer: how its effect of development goes on, within and beyond the oldest level.
 
-The effect at each age is a smooth curve, an integrated random walk in the age or in its logarithm,
+The effect at each age is a smooth curve, an integrated random walk in a power of the age,
 plus its error of measurement. Curves are weighted by their evidence. The oldest level is moved on
 to the curve, and the slope there is carried forward, damped.
 """
@@ -19,6 +19,8 @@ from runoff.models.learners.glm import Loss
 # Before any data, the slope has one of these standard deviations, and it changes by as much over
 # a unit of relative age. So a curve that has been flat is taken to stay flat.
 SCALES = (0.02, 0.06, 0.2, 0.6, 1.5)
+# Box-Cox powers of the age: from a curve that levels off to one that steepens.
+POWERS = (-1, 0, 1, 2)
 # Standard deviations: of the curve's height, of one age's own effect, and of the difference
 # between the last slope seen and that to come.
 HEIGHT, NOISE, UNSEEN = 3.0, 0.02, 0.2
@@ -68,7 +70,7 @@ def learn_tail(
     residual, variance = score / information, spread / information**2
     of_levels = _level_effects(sample, ages, mean_of)
     effect = of_levels[level] + residual - of_levels[-1]
-    curves = product((np.log(relative), relative - 1), SCALES)
+    curves = product((special.boxcox(relative, power) for power in POWERS), SCALES)
     fits = np.array([_curve(x, scale, effect, variance) for x, scale in curves])
     weights, (shifts, slopes, variances) = special.softmax(fits[:, 0]), fits[:, 1:].T
     slope = float(weights @ slopes)
