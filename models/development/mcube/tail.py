@@ -38,9 +38,13 @@ class TailCurve(Learned):
 
     @property
     def damping(self) -> float:
-        """The decay that the state models lack, as far as the shortfall is credible."""
+        """The decay that the state models lack, as far as the shortfall is credible.
+
+        Only a shortfall counts, so noise would lower the reserve on average. Hence a steep ramp,
+        with half weight at two standard errors.
+        """
         gap = max(self.observed - self.modelled, 0.0)
-        return self.credibility * gap**3 / (gap**2 + self.error**2) if gap else 0.0
+        return self.credibility * gap / (1 + (2 * self.error / gap) ** 4) if gap else 0.0
 
     def factors(self, ages: int, draws: int, rng: np.random.Generator) -> FloatArray:
         """What payments are multiplied by: draws by ages from 0. A lone draw has no error."""
