@@ -43,11 +43,11 @@ def ledger_with(claims: int, seed: int, types: dict[str, benefits.Benefit]) -> L
 
 
 def frequencies(snapshot: Snapshot, types: list[str]) -> list[FrequencyFits]:
-    """The count fits of each type, as the model makes them for reported claims."""
+    """The count fits of each type, as made for reported claims without `age_profile`."""
     history = build_history(snapshot, Clock.of(snapshot, QUARTER))
     features = claim_features(snapshot.claims, snapshot.covariates)
     covariates = Covariates.learn("rbns", list(features), features, shrinkage=True)
-    observed = (Observed.of(history, Stream(name=name), types) for name in types)
+    observed = (Observed.of(history, Stream(name=name), types, profiled=False) for name in types)
     return [FrequencyFits(each, covariates, PaymentOptions()) for each in observed]
 
 

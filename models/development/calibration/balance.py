@@ -24,7 +24,11 @@ MOST_DATES, MOST_KNOTS = 12, 30
 LANES, FEWEST_LANES, MOST_LANES = 200_000, 2, 25
 # Before any data, the deviation of a curve's logarithm: its level, slope a year and yearly wander.
 LEVEL, SLOPE, WANDER = 0.5, 0.2, 0.35
+# The same for the power of a claim's own size that its later payments follow.
+POWER = 0.5
 SWEEPS, NEWTON_STEPS = 3, 25
+
+Develop = Callable[[engine.Batch, engine.Totals], object]
 
 
 class Balance(Learned):
@@ -93,9 +97,7 @@ def replay_dates(reported: IntArray, periods: int) -> IntArray:
     return periods - 1 - np.arange(0, span, max(math.ceil(span / MOST_DATES), 1))
 
 
-def learn_balance(
-    cases: Cases, paid: Paid, develop: Callable[[engine.Batch, engine.Totals], None], unit: float
-) -> Balance:
+def learn_balance(cases: Cases, paid: Paid, develop: Develop, unit: float) -> Balance:
     """`develop` runs the cases as its rows, without recoveries, into one segment and one path."""
     if not len(cases.claim):
         return Balance()
@@ -104,7 +106,7 @@ def learn_balance(
     expected, of_case = replay.simulate(develop, unit)
     if not (expected.any() and replay.actual.any()):
         return Balance()
-    by_size, by_development = np.ones(sizes.size), np.ones(paid.periods)
+    by_development: FloatArray = np.ones(paid.periods)
     for _ in range(SWEEPS):
         by_size = replay.size_factors(expected @ by_development, of_case)
         by_development = replay.curve(by_size @ expected)
@@ -134,9 +136,7 @@ class _Replay:
         cell = self.level[case] * periods + development
         return sums_by(cell, self.paid.amount[row], self.levels * periods).reshape(-1, periods)
 
-    def simulate(
-        self, develop: Callable[[engine.Batch, engine.Totals], None], unit: float
-    ) -> tuple[FloatArray, FloatArray]:
+    def simulate(self, develop: Develop, unit: float) -> tuple[FloatArray, FloatArray]:
         """What the model has them pay: in the shape of `actual`, and by case."""
         periods, count = self.paid.periods, len(self.level)
         lanes = int(np.clip(LANES // count, FEWEST_LANES, MOST_LANES))
@@ -152,7 +152,7 @@ class _Replay:
         return expected * unit / lanes, of_case * unit
 
     def size_factors(self, expected: FloatArray, of_case: FloatArray) -> FloatArray:
-        """Each level's ratio against that of all, with the credibility of Buhlmann and Straub."""
+        """Each level's ratio against that of all, drawn by credibility to a power of its size."""
         (case, row, _), actual, is_seen = self._pairs, self.actual.sum(axis=1), expected > 0
         if is_seen.sum() < 2:
             return np.ones(self.levels)
@@ -167,9 +167,30 @@ class _Replay:
         share = expected / expected.sum()
         # One variance a claim serves all levels, or one that paid little by luck would look sure.
         within = share @ ratio(claims * squares, (expected * overall) ** 2) / np.maximum(claims, 1)
+        usual = self._power_law(relative, of_case, is_seen / np.maximum(within, 1e-9))
+        # Buhlmann and Straub (1970), on the ratios over that law.
+        relative = np.where(is_seen, relative / usual, 1.0)
+        within = (
+            share
+            @ ratio(claims * squares, (expected * overall * usual) ** 2)
+            / np.maximum(claims, 1)
+        )
         spread = share @ ((relative - 1) ** 2 - (1 - share) * within)
         between = max(spread / (1 - share @ share), 0)
-        return 1 + ratio(np.full(self.levels, between), between + within) * (relative - 1)
+        return usual * (1 + ratio(np.full(self.levels, between), between + within) * (relative - 1))
+
+    def _power_law(
+        self, relative: FloatArray, of_case: FloatArray, weight: FloatArray
+    ) -> FloatArray:
+        """The ratios as a power of each level's mean size. Claims without a size stand apart."""
+        total = sums_by(self.level, of_case, self.levels)
+        size = ratio(sums_by(self.level, of_case * self.cases.size, self.levels), total)
+        is_sized = size > 0
+        logs = np.log(np.where(is_sized, size, 1.0))
+        logs -= ratio(total @ logs, total @ is_sized) * is_sized
+        basis = np.column_stack([is_sized, ~is_sized, logs])
+        prior = np.diag([LEVEL, LEVEL, POWER]) ** 2
+        return np.exp(basis @ fit_ratios(basis, relative, weight, prior)[0])
 
     def curve(self, expected: FloatArray) -> FloatArray:
         """Smooth factors by development, which stay level beyond those that were replayed."""

@@ -1,6 +1,6 @@
 """The fitted calibration, and the tables in which a kernel reads it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,18 +11,23 @@ from runoff.data_contracts.grid import Grid
 from runoff.models.arrays import FloatArray
 from runoff.models.compiler import inlined
 from runoff.models.component import Component
-from runoff.models.development.calibration.balance import Balance, Cases, Paid, learn_balance
+from runoff.models.development.calibration.balance import (
+    Balance,
+    Cases,
+    Develop,
+    Paid,
+    learn_balance,
+)
 from runoff.models.development.calibration.closing_speed import ClosingSpeed
 from runoff.models.development.calibration.tail import Tail
 from runoff.models.development.run_off import RunOff
 from runoff.models.exhibit import Exhibit
 from runoff.models.recipe import BaseRecipe
-from runoff.models.simulation import engine
 from runoff.models.simulation.streams import generator
 
 NO_TAIL = 2**40
 STATES = ("open", "unreported", "closed")
-Replay = tuple[Cases, Callable[[engine.Batch, engine.Totals], None]]
+Replay = tuple[Cases, Develop]
 
 
 class Calibration(Component):

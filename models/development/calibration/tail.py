@@ -78,8 +78,8 @@ def learn_tail(snapshot: Snapshot, grid: Grid, speed: ClosingSpeed | None) -> Ta
         at_risk, closings = at_risk + begin, closings + close
         exposure += (begin - close / 2) * factor
 
-    rows = snapshot.transactions
-    owner, booked = rows["claim"].to_numpy(), grid.period_of(as_of, rows["date"].to_numpy())
+    ledger = snapshot.transactions
+    owner, booked = ledger["claim"].to_numpy(), grid.period_of(as_of, ledger["date"].to_numpy())
     ages = booked - reported[owner]
     width = 1 - origin
     spell = (
@@ -87,7 +87,7 @@ def learn_tail(snapshot: Snapshot, grid: Grid, speed: ClosingSpeed | None) -> Ta
     )
     used = (claim[spell] == owner) & (first[spell] <= booked) & (booked <= last[spell])
     used &= 2 * ages >= oldest
-    amounts = rows["restated"].to_numpy()[used]
+    amounts = ledger["restated"].to_numpy()[used]
     paid = Paid.of(owner[used], ages[used], amounts, oldest + 1, grid.years)
     slope, variance = _trend(paid, at_risk * (2 * np.arange(oldest + 1) >= oldest))
     hazard, error = _last_hazard(closings, exposure) if closings.any() else (None, 0.0)
