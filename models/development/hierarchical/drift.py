@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import polars as pl
+from scipy import sparse
 
-from runoff.models.arrays import FloatArray, StoredArray, ratio, sums_by
+from runoff.models.arrays import FloatArray, StoredArray, sums_by
 from runoff.models.component import Component
 from runoff.models.development.hierarchical.features.offered import histories
 from runoff.models.development.hierarchical.kernel.population import make_developer, make_population
@@ -37,7 +38,9 @@ AGES, AGE_YEARS = ("Year 1", "Year 2", "Years 3 and 4", "Later years"), (1, 2, 4
 MOST_DATES, PATHS, LANES, MOST_LANES_A_ROW, LARGE = 24, 200, 30_000, 100, 0.9
 # Before any data, the logarithm of the factor is a random walk with this deviation in a year.
 # Claims of all ages have a share of its variance in common.
-YEARLY_DRIFT, SHARED, MOST_STEPS = 0.12, 0.5, 60
+YEARLY_DRIFT, SHARED, MOST_STEPS = 0.08, 0.5, 60
+# The variance of a simulated total, as a share of that of the actual one.
+SIMULATION_NOISE = 0.2
 MOST_DRIFT = 1.5
 
 
@@ -45,20 +48,27 @@ class Drift(Component):
     """By periods simulated: the past's `actual` and `simulated` payments, and the factor to use.
 
     Each has a row for each of the `ages` that a claim can start from.
-    Later periods take the last factor.
+    Later periods take the last factor. Nothing was measured beyond the `oldest` development, so
+    the tail is not corrected.
     """
 
     kind = "hierarchical-drift"
 
     ages: Ranges
+    oldest: int
     actual: StoredArray
     simulated: StoredArray
     factors: StoredArray
 
     @property
     def by_development(self) -> FloatArray:
-        """The factors with a row for each development, up to the first of the last age."""
-        return self.factors[self.ages.levels(np.arange(int(self.ages.edges[-1]) + 2))]
+        """The factors by the development that a claim starts in, and by periods ahead."""
+        counts = np.arange(self.oldest + 2)
+        factors = self.factors[
+            np.ix_(self.ages.levels(counts), counts.clip(0, self.factors.shape[1] - 1))
+        ]
+        factors[counts[:, None] > self.oldest - counts] = 1
+        return factors
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
@@ -109,50 +119,49 @@ def learn_drift(observed: ObservedPanel, fitted: Sequence[Callable[[], LayerFit]
     starts = past.filter(may_move, pl.col("calendar_period").is_in((1 - left).tolist()))
     ages = Ranges(edges=tuple(periods_a_year(observed.grid) * years for years in AGE_YEARS))
     starts = starts.with_columns(age=ages.levels(starts["development"]))
-    actual, squares = _paid_since(starts, past, periods)
-    simulated = _simulated_since(starts, observed, layers, periods)
-    steps = 1 + int(np.flatnonzero(actual.any(axis=0) | simulated.any(axis=0)).max(initial=0))
-    actual, simulated, squares = (each[:, :steps] for each in (actual, simulated, squares))
-    factors = credible_factors(actual, simulated, squares, observed.grid.years)
-    return Drift(ages=ages, actual=actual, simulated=simulated, factors=factors)
+    paid, simulated = _paid_since(starts, past), _simulated_since(starts, observed, layers, periods)
+    last_simulated = np.flatnonzero(simulated.any(axis=0)).max(initial=0)
+    simulated = simulated[:, : 1 + paid["ahead"].to_numpy().max(initial=last_simulated)]
+    actual = np.zeros(simulated.shape)
+    np.add.at(actual, (paid["age"].to_numpy(), paid["ahead"].to_numpy()), paid["paid"].to_numpy())
+    factors = credible_factors(paid, simulated, observed.grid.years)
+    oldest = layers[0].oldest_development
+    return Drift(ages=ages, oldest=oldest, actual=actual, simulated=simulated, factors=factors)
 
 
-def credible_factors(
-    actual: FloatArray, simulated: FloatArray, variance: FloatArray, period_years: float
-) -> FloatArray:
-    """The posterior of random walks from 1, given these totals and the variance of `actual`.
+def credible_factors(paid: pl.DataFrame, simulated: FloatArray, period_years: float) -> FloatArray:
+    """The posterior of random walks from 1, by age and periods ahead. The ages share a part.
 
-    All are ages by periods ahead. The ages share a part of their walk.
+    `paid` has the actual payments by `claim`, `age` and `ahead`. One large claim is in the totals
+    of many dates, so their errors are clustered by claim.
     """
-    ages, steps = actual.shape
-    firsts = np.arange(0, steps, 1 + (steps - 1) // MOST_STEPS)
-    ahead, blocks = np.arange(steps) * period_years, len(firsts)
-    middle = np.add.reduceat(ahead, firsts) / np.diff(firsts, append=steps)
-    actual, simulated, variance = (
-        np.add.reduceat(each, firsts, axis=1).ravel() for each in (actual, simulated, variance)
-    )
-    is_seen = (actual > 0) & (simulated > 0)
-    root = np.sqrt(ratio(actual**2, variance)) * is_seen
-    measured = np.log(ratio(actual, simulated * is_seen, 1.0))
+    ages, steps = simulated.shape
+    width, ahead = 1 + (steps - 1) // MOST_STEPS, np.arange(steps) * period_years
+    block = np.arange(steps) // width
+    blocks, middle = block[-1] + 1, sums_by(block, ahead) / np.bincount(block)
+    claim, age, step, amount = (paid[name].to_numpy() for name in ("claim", "age", "ahead", "paid"))
+    shape = int(claim.max(initial=0)) + 1, ages * blocks
+    by_claim = sparse.csr_array((amount, (claim, age * blocks + block[step])), shape)
+    actual, expected = by_claim.sum(axis=0), np.ravel([sums_by(block, row) for row in simulated])
+    seen = np.flatnonzero((actual > 0) & (expected > 0))
+    errors = (by_claim.T @ by_claim).toarray()[np.ix_(seen, seen)]
+    errors /= np.outer(actual[seen], actual[seen])
+    errors += SIMULATION_NOISE * np.diag(np.diag(errors))
     between = YEARLY_DRIFT**2 * (SHARED + (1 - SHARED) * np.eye(ages))
-    prior = np.kron(between, np.minimum.outer(middle, middle))
-    matrix = np.eye(ages * blocks) + prior * np.outer(root, root)
-    pull = (root * np.linalg.solve(matrix, root * measured)).reshape(ages, blocks)
-    return np.exp(between @ pull @ np.minimum.outer(middle, ahead))
+    prior = np.kron(between, np.minimum.outer(middle, middle))[np.ix_(seen, seen)]
+    pull = np.zeros(ages * blocks)
+    pull[seen] = np.linalg.solve(prior + errors, np.log(actual[seen] / expected[seen]))
+    return np.exp(between @ pull.reshape(ages, blocks) @ np.minimum.outer(middle, ahead))
 
 
-def _paid_since(
-    starts: pl.DataFrame, past: pl.DataFrame, periods: int
-) -> tuple[FloatArray, FloatArray]:
-    """By periods ahead, the net payments of the claims in `starts`, and the sum of the squares."""
+def _paid_since(starts: pl.DataFrame, past: pl.DataFrame) -> pl.DataFrame:
+    """The net payments that followed each of the `starts`, and how many periods `ahead`."""
     paid = past.select("claim", "calendar_period", paid=pl.col("size") - pl.col("recovery_size"))
-    paid, totals = paid.filter(pl.col("paid") != 0), np.zeros((2, len(AGES), periods))
-    for (start, age), rows in starts.group_by("calendar_period", "age", maintain_order=True):
-        is_later = pl.col("calendar_period") >= start
-        later = paid.filter(is_later, pl.col("claim").is_in(rows["claim"].implode()))
-        ahead, amount = later["calendar_period"].to_numpy() - start, later["paid"].to_numpy()
-        totals[:, age] += [sums_by(ahead, each, periods) for each in (amount, amount**2)]
-    return totals[0], totals[1]
+    rows = starts.select("claim", "age", start="calendar_period").join(
+        paid.filter(pl.col("paid") != 0), on="claim", maintain_order="left_right"
+    )
+    rows = rows.select("claim", "age", "paid", ahead=pl.col("calendar_period") - pl.col("start"))
+    return rows.filter(pl.col("ahead") >= 0)
 
 
 def _simulated_since(

@@ -69,10 +69,13 @@ def test_feedback_that_runs_down_is_measured_and_taken_out():
     assert "simulation-drifts" in [doubt.code for doubt in doubts]
 
 
-def test_drift_is_believed_as_far_as_it_is_measured():
-    simulated, actual = np.full((1, 4), 100.0), np.array([[100.0, 110, 125, 150]])
-    assert credible_factors(actual, simulated, actual * 1e-8, 1) == pytest.approx(actual / 100)
-    assert credible_factors(actual, simulated, actual * 1e7, 1) == pytest.approx(1, abs=1e-4)
+@pytest.mark.parametrize(("claims", "believed"), [(20_000, 1.0), (1, 0.0)])
+def test_drift_is_believed_as_far_as_many_claims_show_it(claims, believed):
+    drift = np.array([1, 1.1, 1.25, 1.5])
+    rows = {"claim": np.repeat(np.arange(claims), 4), "ahead": np.tile(np.arange(4), claims)}
+    paid = pl.DataFrame(rows).with_columns(age=0, paid=np.tile(drift, claims))
+    factors = credible_factors(paid, np.full((1, 4), float(claims)), 1)
+    assert factors[0] == pytest.approx(drift**believed, rel=0.06)
 
 
 def test_a_review_of_files_is_measured_in_its_own_quarter():
