@@ -21,6 +21,9 @@ from runoff.tasks.settings.file import Settings, load_settings, settings_from
 
 DATA = Path(os.environ.get("RUNOFF_DATA") or Path(__file__).resolve().parents[2] / "shared/data")
 
+# The hierarchical model as its paper has it.
+AS_IN_PAPER = {"calendar_effects": False, "extrapolate_tail": False, "drift_correction": False}
+
 
 def outside_folder(name: str) -> Path:
     """The folder of an outside data set."""

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy import stats
 
-from benchmarks.common import generated_ledger, print_table
+from benchmarks.common import AS_IN_PAPER, generated_ledger, print_table
 from runoff.data_contracts.grid import YEAR
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
@@ -32,7 +32,7 @@ def errors(scenario: str, claims: int, seed: int, paths: int) -> list[float]:
     for name in MODELS:
         # As in the paper, the mean is that of one fit.
         options = {"name": name, "diagnostics": False, "parameter_uncertainty": False}
-        model = fit(settings.model.model_copy(update=options), snapshot)
+        model = fit(settings.model.model_copy(update=options | AS_IN_PAPER), snapshot)
         reserves.append(
             model.forecast(snapshot, Simulation(paths, seed, threads=1)).rbns.reserve.mean()
         )

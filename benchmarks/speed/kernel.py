@@ -5,7 +5,7 @@ from datetime import date
 
 from scipy import stats
 
-from benchmarks.common import measured, outside_ledger, peak_gigabytes, print_table
+from benchmarks.common import AS_IN_PAPER, measured, outside_ledger, peak_gigabytes, print_table
 from benchmarks.speed.plain_hierarchical import PlainSimulator
 from runoff.models.forecast import Simulation
 from runoff.models.model import fit
@@ -20,7 +20,7 @@ def main(name: str = "hierarchical-glm", baseline: str = "NumPy", numpy_paths: i
     options = parser.parse_args()
     settings, ledger = outside_ledger("hirem-baseline")
     snapshot = ledger.as_of(date(2020, 12, 31))
-    recipe = settings.model.model_copy(update={"name": name})
+    recipe = settings.model.model_copy(update={"name": name} | AS_IN_PAPER)
     warm_up = recipe.model_copy(update={"refits": 4})
     fit(warm_up, ledger.as_of(date(2013, 12, 31))).forecast(snapshot, Simulation(paths=2))
 

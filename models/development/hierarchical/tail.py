@@ -19,8 +19,8 @@ from runoff.models.learners.glm import Loss
 # Before any data, the slope has one of these standard deviations, and it changes by as much over
 # a unit of relative age. So a curve that has been flat is taken to stay flat.
 SCALES = (0.02, 0.06, 0.2, 0.6, 1.5)
-# Box-Cox powers of the age: from a curve that levels off to one that steepens.
-POWERS = (-1, 0, 1, 2)
+# Box-Cox powers of the age: from a curve that flattens to one that steepens.
+POWERS = (0, 1, 2)
 # Standard deviations: of the curve's height, of one age's own effect, and of the difference
 # between the last slope seen and that to come.
 HEIGHT, NOISE, UNSEEN = 3.0, 0.02, 0.2

@@ -90,7 +90,7 @@ def test_a_review_of_files_is_measured_in_its_own_quarter():
 def test_an_ordinary_trait_is_within_a_tenth_or_in_range(trait):
     ledger = ledger_of(*traits.trait_tables(trait, 3000).values())
     snapshot = ledger.as_of(AS_OF)
-    reserve = fitted(snapshot).forecast(snapshot, Simulation(100)).total.reserve
+    reserve = fitted(snapshot).forecast(snapshot, Simulation(1000)).total.reserve
     paid = ledger.transactions.filter(pl.col("date") > AS_OF)["paid"].sum()
     low, high = np.quantile(reserve, [0.05, 0.95])
     assert abs(reserve.mean() / paid - 1) < 0.1 or low < paid < high
