@@ -79,16 +79,7 @@ def _from_the_tail_back(steps: Steps, design: Design, oldest_error: float) -> Ba
         sums_by(place, steps.weight * each, oldest)
         for each in (1, steps.value, steps.paid, steps.next_value)
     )
-    rates, held = np.array([paid, kept]), value.copy()
-    usual, typical = np.array([0.0, 1.0]), 0.0
-    for age in range(oldest):
-        # A first period is unlike the second, and no period is like the last that counts.
-        lent = ROWS_OF_AGE_BEFORE * typical * (age > 1 and age + 1 != design.longest)
-        held[age] += lent
-        rates[:, age] = ratio(rates[:, age] + lent * usual, held[age]) if held[age] else usual
-        usual = ratio(rates[:, age], rates[:, age].sum())
-        typical = ratio(held[age], rows[age] + ROWS_OF_AGE_BEFORE * (lent > 0))
-
+    rates, held = _smoothed(np.array([paid, kept]), value, rows, design)
     later = steps[steps.development > 1]
     tail, tail_error = tail_factor(later, Grid.parse(design.grid), oldest_error)
     factors = np.append(np.zeros(oldest), tail)
@@ -96,9 +87,36 @@ def _from_the_tail_back(steps: Steps, design: Design, oldest_error: float) -> Ba
         factors[age] = max(rates[0, age] + rates[1, age] * factors[age + 1], LEAST_FACTOR)
     surprise = steps.paid + factors[place + 1] * steps.next_value - factors[place] * steps.value
     spread = np.sqrt(sums_by(place, (steps.weight * surprise) ** 2, oldest))
+    # A closed claim may reopen, so its value shares the errors of the later ages.
+    closed = ratio(sums_by(place, steps.weight * steps.once_closed, oldest), held).clip(0)
     return Balance(
         factors=factors,
         errors=np.append(ratio(spread, factors[:-1] * held), tail_error),
-        carried=np.append(rates[1] * factors[1:] / factors[:-1], 0),
+        carried=np.append((rates[1] * factors[1:] + closed) / factors[:-1], 0).clip(max=1),
         closed_error=0,
     )
+
+
+def _smoothed(
+    sums: FloatArray, value: FloatArray, rows: FloatArray, design: Design
+) -> tuple[FloatArray, FloatArray]:
+    """The shares of each age's value that are paid and kept, and the value that they rest on.
+
+    An age with few rows leans on the one before, with shares that leave its value unchanged.
+    """
+    rates, held = np.zeros_like(sums), value.copy()
+    taper = design.taper(np.arange(len(value)) + 1)
+    usual, typical = 0.0, 0.0
+    for age in range(len(value)):
+        # A first period is unlike the second.
+        lent_rows = ROWS_OF_AGE_BEFORE * (age > 1 and typical > 0)
+        held[age] += lent_rows * typical
+        paid = min(usual / taper[age], 1)
+        shares = np.array([paid, (1 - paid) * (age + 1 != design.longest)])
+        rates[:, age] = (
+            (sums[:, age] + lent_rows * typical * shares) / held[age] if held[age] else shares
+        )
+        if age + 1 < len(value):
+            usual = float(ratio(rates[0, age], rates[:, age].sum())) * taper[age]
+            typical = float(ratio(held[age], rows[age] + lent_rows)) * taper[age + 1] / taper[age]
+    return rates, held

@@ -46,7 +46,7 @@ class Design(Learned):
             len(relativity), -1
         )
         of_open = np.column_stack([by_age, *further, aged])
-        of_open *= ((states.time_closed == 0) * self.taper(states))[:, None]
+        of_open *= ((states.time_closed == 0) * self.taper(states.development))[:, None]
         of_closed = np.eye(len(YEARS_CLOSED) + 1)[self.closed_class(states.time_closed), 1:]
         return np.hstack([of_open, of_closed, of_closed * np.sqrt(paid)[:, None]])
 
@@ -64,11 +64,11 @@ class Design(Learned):
         closed = np.eye(2 * len(YEARS_CLOSED)) / MAIN**2
         return mean, linalg.block_diag(np.diag(spread**-2), aged, closed)
 
-    def taper(self, states: States) -> FloatArray:
+    def taper(self, development: IntArray) -> FloatArray:
         """A claim's value fades as its last counted period nears."""
         if self.longest is None:
-            return np.ones(len(states))
-        left = (self.longest - states.development + 1) * Grid.parse(self.grid).years
+            return np.ones(len(development))
+        left = (self.longest - development + 1) * Grid.parse(self.grid).years
         return -np.expm1(-left / TAPER_YEARS)
 
     def closed_class(self, time_closed: IntArray) -> IntArray:

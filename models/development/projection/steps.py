@@ -14,13 +14,14 @@ MOST_RETURNING = 0.95
 
 @dataclass(frozen=True)
 class Steps:
-    """Past rows of open claims, in units. What a closing claim is still worth counts as `paid`."""
+    """Past rows of open claims, in units. `paid` includes what a claim is worth `once_closed`."""
 
     development: IntArray
     weight: FloatArray
     value: FloatArray
     paid: FloatArray
     next_value: FloatArray
+    once_closed: FloatArray
     closes: BoolArray
 
     @classmethod
@@ -28,7 +29,9 @@ class Steps:
         """`values` and `weight` have an entry for each row of `states`."""
         later, closes = states.following(values), states.settles
         paid = states.paid / design.unit + later * closes
-        steps = cls(states.development, weight, values, paid, later * ~closes, closes)
+        steps = cls(
+            states.development, weight, values, paid, later * ~closes, later * closes, closes
+        )
         return steps[~states.is_today & (states.time_closed == 0)]
 
     def __getitem__(self, rows: BoolArray) -> Self:

@@ -21,7 +21,7 @@ OLDEST_CLOSINGS = 60
 SLOPE_SPREAD = 0.2
 HALF_LIFE_YEARS = 2.0
 # Relative errors: of the plain assumption, and of carrying on any pattern however well it is known.
-PLAIN_ERROR, LEAST_ERROR = 0.3, 0.15
+PLAIN_ERROR, LEAST_ERROR = 0.3, 0.25
 LEAST_FACTOR = 0.02
 
 

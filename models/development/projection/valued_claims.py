@@ -127,11 +127,11 @@ class ValuedClaims:
         if balance := fit.balance:
             is_open = today.time_closed == 0
             held = np.zeros((classes + 1, len(balance.factors)))
-            np.add.at(held, (year, balance.place(today.development)), self.value * is_open)
+            np.add.at(held, (year, balance.place(today.development)), np.abs(self.value))
             held[-1, 0] = 1
             closed = sums_by(year, np.abs(self.value) * ~is_open, classes + 1)
             loadings = np.column_stack([balance.loadings(held), closed * balance.closed_error])
-            loadings = ratio(loadings, (held.sum(axis=1) + closed)[:, None])
+            loadings = ratio(loadings, held.sum(axis=1, keepdims=True))
         else:
             loadings = released.value_errors(fit, today, self.value, self.relativity, year, classes)
         # An unreported claim's cost also errs by its delay's effect.

@@ -60,7 +60,8 @@ class Values(Component):
         return {"grid": self.design.grid, "features": str(len(self.coefficients))}
 
     def metrics(self) -> dict[str, float]:
-        return {"mean_cost": self.mean_cost, "large_claim_threshold": self.tail.threshold}
+        metrics = self.model_dump(include={"trend", "drift", "trend_error", "mean_cost"})
+        return metrics | {"large_claim_threshold": self.tail.threshold}
 
     def of(self, states: States, relativity: FloatArray) -> FloatArray:
         """Each row's value in units. `relativity` is by claim."""
