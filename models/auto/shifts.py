@@ -39,10 +39,10 @@ def shift_warnings(valued: ValuedClaims) -> tuple[str, ...]:
             "after the trend. If that is a change of practice, models that read them will "
             f"{'over' if change > 0 else 'under'}state the reserve."
         )
-    if valued.prices and abs(change := _price_change(valued.prices.effect)) > LEAST_PRICE_CHANGE:
+    if valued.prices and abs(gap := _price_change(valued.prices.effect)) > LEAST_PRICE_CHANGE:
         notes.append(
-            f"Claims inflation has shifted: in the last year, prices were {abs(change):.0%} "
-            f"{'above' if change > 0 else 'below'} the trend of the years before."
+            f"Claims inflation has shifted: in the last year, prices were {abs(gap):.0%} "
+            f"{'above' if gap > 0 else 'below'} the trend of the years before."
         )
     return (*notes, *_mix_warnings(snapshot))
 
