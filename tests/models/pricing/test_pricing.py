@@ -110,6 +110,7 @@ def test_six_month_policies_are_priced_for_a_whole_year():
     assert expected == pytest.approx(motor.frequency(in_force).sum(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_on_splice_both_severities_give_what_the_claims_cost_in_a_high_layer():
     ledger, layer = outside_ledger("splice-1")[1], Treaty(deductible=500_000, limit=1_000_000)
     snapshot = ledger.as_of(date(2020, 12, 31))
