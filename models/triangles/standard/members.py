@@ -7,16 +7,23 @@ import numpy as np
 from runoff.models.arrays import BoolArray, FloatArray, ratio
 from runoff.models.triangles.factors import develop
 from runoff.models.triangles.methods.bootstrap import residuals
-from runoff.models.triangles.methods.bornhuetter_ferguson import cape_cod, developed_shares
+from runoff.models.triangles.methods.bornhuetter_ferguson import (
+    cape_cod,
+    developed_shares,
+    log_trend,
+)
 from runoff.models.triangles.standard import patterns
 from runoff.models.triangles.triangle import Triangle
 
 # A projection of an origin's own amount has half its weight when this share has emerged.
 HALF_CREDIBLE_SHARE = 0.1
+LEAST_CREDIBILITY = 0.05
 # In an origin's prior loss ratio, another counts for this much of one that is a year nearer.
 PREMIUM_DECAY = 0.75
 # Without premiums, a prior ultimate is at most this many times what the origin's amount suggests.
 MOST_PRIOR = 3.0
+# The fitted trend in the cost of a claim leans on the newest origins, whose cost is least known.
+COST_TREND_KEPT = 0.5
 # In the ratio of paid to incurred at the last age, an origin counts for this much of an older one.
 PAID_SHARE_DECAY = 0.5
 LEAST_PAID_SHARE = 0.2
@@ -49,10 +56,12 @@ def paid_members(paid: Triangle, trend: float, tail: float) -> list[Member]:
     ladder = develop(wide, paid.latest, np.pad(by_origin, ((0, 0), (0, 1)), constant_values=1))
     shares = developed_shares(factors)
     moves = np.diff(shares, prepend=0.0, append=1.0) * wide.future
-    by_prior = prior_ultimates(paid, factors)[:, None] * moves
+    prior = prior_ultimates(paid, factors)
     members = [
-        Member("paid chain ladder", ladder, _credibility(shares[paid.latest_age])),
-        Member("paid Bornhuetter-Ferguson", by_prior, np.ones(len(ladder))),
+        Member(
+            "paid chain ladder", ladder, _credibility(paid.latest, shares[paid.latest_age], prior)
+        ),
+        Member("paid Bornhuetter-Ferguson", prior[:, None] * moves, np.ones(len(ladder))),
     ]
     return [with_tail(member, paid, tail) for member in members]
 
@@ -61,8 +70,8 @@ def incurred_members(paid: Triangle, incurred: Triangle) -> list[Member]:
     """The chain ladder and Bornhuetter-Ferguson on incurred, and the case reserves' development."""
     factors, is_known = patterns.recent_factors(incurred), can_be_projected(paid, incurred)
     developed, latest = developed_shares(factors)[incurred.latest_age], incurred.latest
-    ladder = latest / developed
-    by_prior = latest + (1 - developed) * prior_ultimates(incurred, factors)
+    ladder, prior = latest / developed, prior_ultimates(incurred, factors)
+    by_prior = latest + (1 - developed) * prior
     timing = _payment_timing(paid, ladder, is_known)
     tail = patterns.fitted_tail(incurred, patterns.SLOWEST_INCURRED_DECAY)
 
@@ -71,7 +80,7 @@ def incurred_members(paid: Triangle, incurred: Triangle) -> list[Member]:
         means[:, -1] += ultimate * (tail - 1)
         return means
 
-    own = _credibility(developed) * is_known
+    own = _credibility(latest, developed, prior) * is_known
     return [
         Member("incurred chain ladder", payments(ladder), own),
         Member("incurred Bornhuetter-Ferguson", payments(by_prior), 1.0 * is_known),
@@ -113,8 +122,27 @@ def prior_ultimates(triangle: Triangle, factors: FloatArray) -> FloatArray:
     return np.minimum(prior, MOST_PRIOR * np.abs(latest) / developed + prior * np.exp(-claims))
 
 
-def _credibility(developed: FloatArray) -> FloatArray:
-    return (1 + HALF_CREDIBLE_SHARE) * developed / (developed + HALF_CREDIBLE_SHARE)
+def exposure_from_counts(paid: Triangle, reported: Triangle) -> FloatArray | None:
+    """Each origin's ultimate number of claims by Benktander's method, with a trend in their cost.
+
+    None where an origin with payments has no claims on file.
+    """
+    if not np.isfinite(reported.latest).all() or (reported.latest[paid.latest != 0] <= 0).any():
+        return None
+    factors = patterns.recent_factors(reported)
+    unreported = 1 - developed_shares(factors)[reported.latest_age]
+    claims = prior_ultimates(reported, factors)
+    for _ in range(2):
+        claims = (reported.latest + unreported * claims).clip(min=0)
+    developed = developed_shares(patterns.recent_factors(paid))[paid.latest_age]
+    trend = log_trend(ratio(paid.latest, claims) * paid.complete, developed)
+    return claims * np.exp(COST_TREND_KEPT * trend * np.arange(len(claims)))
+
+
+def _credibility(latest: FloatArray, developed: FloatArray, prior: FloatArray) -> FloatArray:
+    """That of a projection of an origin's own amount: less if it is young, or shows next to nil."""
+    shown = ratio(MOST_PRIOR * latest, prior * developed, 1.0).clip(LEAST_CREDIBILITY, 1)
+    return shown * (1 + HALF_CREDIBLE_SHARE) * developed / (developed + HALF_CREDIBLE_SHARE)
 
 
 def _with_tail_column(triangle: Triangle) -> Triangle:
@@ -141,8 +169,7 @@ def _payment_timing(paid: Triangle, incurred: FloatArray, is_known: BoolArray) -
 def _case_development(paid: Triangle, incurred: Triangle) -> FloatArray:
     """Payments and the next case reserves, both in proportion to the case reserves before them.
 
-    This is the complementary loss ratio method of Dahms (2008). At an age where none were ever
-    held, case reserves are paid as they stand.
+    At an age where none were ever held, case reserves are paid as they stand.
     """
     held = incurred.cumulative - paid.cumulative
     weights = patterns.link_weights(paid) * incurred.links * paid.complete[:, None]

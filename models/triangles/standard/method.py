@@ -57,8 +57,13 @@ def on_payments(bundle: Bundle) -> Bundle:
 def standard(bundle: Bundle, options: TriangleOptions) -> Standard:
     """Project the payments of a bundle that has been through `on_payments`."""
     notes: list[str] = []
-    premium = _premium(bundle, notes)
-    paid = replace(grossed_up(bundle.triangle), exposure=premium)
+    paid = grossed_up(bundle.triangle)
+    exposure, prior = _premium(bundle, notes), "the premiums or exposures"
+    if exposure is None and bundle.reported_counts:
+        exposure = members.exposure_from_counts(paid, grossed_up(bundle.reported_counts))
+        prior = "the numbers of claims"
+    notes.append(f"The priors come from {'the nearby origins' if exposure is None else prior}.")
+    paid = replace(paid, exposure=exposure)
     incurred = _incurred(bundle, paid, notes)
     trend, given = patterns.settlement_trend(paid), _given_tail(paid, options)
     tail = patterns.fitted_tail(paid) if given is None else given
@@ -165,8 +170,6 @@ def _plain_chain_ladder(triangle: Triangle) -> Projection:
 def _notes(
     paid: Triangle, blend: Blend, trend: float, tail: float | None, options: TriangleOptions
 ) -> Iterator[str]:
-    prior = "the neighbouring origins" if paid.exposure is None else "the premiums or exposures"
-    yield f"standard weighs {len(blend.names)} projections. Its priors come from {prior}."
     if abs(trend) >= NOTED_TREND:
         yield (
             f"Claims are being paid {'faster' if trend < 0 else 'more slowly'}: the paid factors' "
