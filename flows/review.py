@@ -18,7 +18,12 @@ from runoff.tasks.platform import tracking
 from runoff.tasks.platform.files import check_replaceable
 from runoff.tasks.platform.progress import Stopwatch
 from runoff.tasks.registry import review
-from runoff.tasks.registry.comparison import COMPARISON_FILES, Comparison, publish_comparison
+from runoff.tasks.registry.comparison import (
+    COMPARISON_FILES,
+    STANDARD,
+    Comparison,
+    publish_comparison,
+)
 from runoff.tasks.registry.history import Event
 from runoff.tasks.registry.store import EXPERIMENT, opened
 from runoff.tasks.reserve.publishing import publish
@@ -84,18 +89,22 @@ def compare(
         recipes[f"Challenger: version {version}, {challenger.recipe.name}"] = challenger.recipe
         today = dates.as_of or max(challenger.as_of, _last_close(book) or date.min)
 
-        evaluation = backtest(settings, recipes, dates.windows(today), dates.horizon, workers=1)
+        rival = {STANDARD: Recipe(name="standard")} if champion is None else {}
+        evaluation = backtest(
+            settings, recipes | rival, dates.windows(today), dates.horizon, workers=1
+        )
         ranking = evaluation.results.ranking
         if ranking["cases"].min() == 0:
             raise InputError(
-                "The two models have no date at which both could be scored, so there is no "
+                "The models have no date at which all could be scored, so there is no "
                 "evidence. Choose other dates with --from and --to. The first failure: "
                 f"{evaluation.results.failures['message'][0]}"
             )
         snapshot = steps.validate(steps.read_ledger(settings)).ledger.as_of(today)
         simulation = simulation_of(settings)
         forecasts = [
-            fit(each, snapshot).forecast(snapshot, simulation) for each in recipes.values()
+            fit(each, snapshot).forecast(snapshot, simulation)
+            for each in (recipes | rival).values()
         ]
         comparison = Comparison(submission, champion, recipes, evaluation, *forecasts)
         with tracking.parent_run(EXPERIMENT, f"Compare version {version} of {book.name}"):

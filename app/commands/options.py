@@ -48,7 +48,9 @@ Counts = Annotated[
 Models = Annotated[
     list[str] | None,
     typer.Option(
-        "--model", metavar="NAME", help="May be repeated.  [default: the default, and chain-ladder]"
+        "--model",
+        metavar="NAME",
+        help="May be repeated.  [default: the default, standard and chain-ladder]",
     ),
 ]
 Workers = Annotated[

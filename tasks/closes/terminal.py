@@ -104,5 +104,10 @@ def comparison_summary(summary: dict[str, Any]) -> str:
             f"The reserve at {summary['as_of']} would be {after}. There is no champion yet, and "
             f"the benchmark, the paid chain ladder, gives {before}."
         )
+    if rival := summary.get("standard"):
+        effect += (
+            f" The rival, standard, gives {money(rival['reserve']['mean'])}, and the challenger "
+            f"beat it at {rival['dates_won']} of {rival['dates_shared']} dates."
+        )
     lines = [ranking_table(backtest["ranking"], "Dates"), "", effect]
     return "\n".join([*lines, *data_warnings(backtest["warnings"])])

@@ -22,11 +22,15 @@ from runoff.tasks.reports.pages import render
 
 FORMAT = 1
 COMPARISON_FILES = ("comparison.html", "comparison.json", "backtest.csv")
+STANDARD = "Rival: standard"
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """`recipes` holds the champion's, or the benchmark's, and then the challenger's."""
+    """`recipes` holds the champion's, or the benchmark's, and then the challenger's.
+
+    In a first review, `standard` is the rival's forecast, and the back-test holds it too.
+    """
 
     submission: Event
     champion: int | None
@@ -34,15 +38,14 @@ class Comparison:
     evaluation: Evaluation
     before: Forecast
     after: Forecast
+    standard: Forecast | None = None
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         """The content of `comparison.json`."""
         old, new = reserves(self.before), reserves(self.after)
         before, after = describe(self.before.total.reserve), describe(self.after.total.reserve)
-        incumbent, challenger = self.recipes
-        scored = self.evaluation.results.main.filter(status="ok")
-        both = scored.filter(model=incumbent).join(scored.filter(model=challenger), on="as_of")
+        standard = self.standard and {"reserve": describe(self.standard.total.reserve)}
         was, now = (each.model_dump(mode="json") for each in self.recipes.values())
         return {
             "format": FORMAT,
@@ -52,11 +55,18 @@ class Comparison:
             "as_of": self.after.as_of.isoformat(),
             "reserve": {"before": before, "after": after, "effect": after["mean"] - before["mean"]},
             "segments": [{"segment": k, "before": old[k], "after": new[k]} for k in new],
-            "dates_shared": both.height,
-            "dates_won": both.filter(pl.col("crps_right") < pl.col("crps")).height,
+            **self._against(next(iter(self.recipes))),
+            "standard": standard and standard | self._against(STANDARD),
             "changes": list(_changes(was, now)),
             "backtest": self.evaluation.summary(),
         }
+
+    def _against(self, rival: str) -> dict[str, int]:
+        _, challenger = self.recipes
+        scored = self.evaluation.results.main.filter(status="ok")
+        both = scored.filter(model=rival).join(scored.filter(model=challenger), on="as_of")
+        won = both.filter(pl.col("crps_right") < pl.col("crps"))
+        return {"dates_shared": both.height, "dates_won": won.height}
 
 
 def _changes(before: Any, after: Any, setting: str = "") -> Iterator[dict[str, str]]:

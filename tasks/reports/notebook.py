@@ -13,6 +13,7 @@ _SPLIT = {
     "sd": "Std dev",
     "q05": "5%",
     "q95": "95%",
+    "standard": "Standard",
     "chain_ladder": "Chain ladder",
 }
 

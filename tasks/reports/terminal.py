@@ -69,9 +69,9 @@ def reserve_summary(summary: dict[str, Any]) -> str:
         rows += [distribution_row(title, part) for title, part in parts.items()]
     if (share := summary["tail_share"]) is not None:
         rows.append(["Tail in total", money(share * summary["reserve"]["total"]["mean"])])
-    for key, title in (("chain_ladder", "Chain ladder"), ("case_reserves", "Case reserves")):
-        if summary[key] is not None:
-            rows.append([title, money(summary[key])])
+    for key in ("standard", "chain_ladder", "case_reserves"):
+        if summary.get(key) is not None:
+            rows.append([key.replace("_", " ").capitalize(), money(summary[key])])
     counts = summary["ibnr_count"]
     lines = [
         f"Reserve at {summary['as_of']}{f', payments up to {until}' if until else ''} "

@@ -15,6 +15,11 @@ from runoff.tasks.reserve.valuation import Valuation
 
 LARGEST_CLAIMS = 15
 MOST_YEARS_SHOWN = 15
+COMPARISONS = (
+    ("standard", "Standard", charts.PURPLE),
+    ("chain_ladder", "Chain ladder", charts.ORANGE),
+    ("case_reserves", "Case reserves", charts.GREEN),
+)
 
 
 def page(valuation: Valuation, sections: Sequence[Section]) -> str:
@@ -56,13 +61,14 @@ def yearly_cashflows(forecast: Forecast) -> pl.DataFrame:
 
 def _distribution(valuation: Valuation) -> str:
     canvas, axes = charts.figure(height=2.6)
-    total = valuation.forecast.total.reserve
+    total, standard = valuation.forecast.total.reserve, valuation.standard
     low, high = np.quantile(total, [0.001, 0.999])
     spread = max(high - low, abs(high) * 1e-6, 1.0)
     axes.hist(total, np.linspace(low, low + spread, 50), color=charts.BLUE, alpha=0.45)
     marks = [
         ("Mean", total.mean(), charts.BLUE, "-"),
         ("99.5%", np.quantile(total, 0.995), charts.BLUE, ":"),
+        ("Standard", None if standard is None else standard.sum(), charts.PURPLE, "--"),
         ("Chain ladder", valuation.chain_ladder.sum(), charts.ORANGE, "--"),
         ("Case reserves", valuation.snapshot.case_reserves, charts.GREEN, "--"),
     ]
@@ -72,7 +78,7 @@ def _distribution(valuation: Valuation) -> str:
     axes.xaxis.set_major_formatter(charts.short_amounts())
     axes.set(xlabel="Total future payments", ylabel="Paths")
     axes.locator_params("y", integer=True)
-    canvas.legend(frameon=False, fontsize=9, loc="outside upper center", ncols=4)
+    canvas.legend(frameon=False, fontsize=9, loc="outside upper center", ncols=5)
     return charts.embed(canvas)
 
 
@@ -88,14 +94,16 @@ def _by_year(table: pl.DataFrame) -> str:
     table = table.tail(25)
     canvas, axes = charts.figure(height=2.8)
     x = np.arange(table.height)
-    _stack(axes, table, "reserve", x - 0.27, 0.27)
-    axes.vlines(x - 0.27, table["q05"], table["q95"], color="black", linewidth=1, label="5% to 95%")
-    axes.bar(x, table["chain_ladder"], 0.27, color=charts.ORANGE, label="Chain ladder")
-    if not table["case_reserves"].is_null().all():
-        axes.bar(x + 0.27, table["case_reserves"], 0.27, color=charts.GREEN, label="Case reserves")
+    shown = [each for each in COMPARISONS if not table[each[0]].is_null().all()]
+    width = 0.82 / (len(shown) + 1)
+    first = x - width * len(shown) / 2
+    _stack(axes, table, "reserve", first, width)
+    axes.vlines(first, table["q05"], table["q95"], color="black", linewidth=1, label="5% to 95%")
+    for place, (column, label, colour) in enumerate(shown, start=1):
+        axes.bar(first + place * width, table[column], width, color=colour, label=label)
     axes.set_xticks(x, table["accident_year"], rotation=45 if table.height > 12 else 0)
     axes.yaxis.set_major_formatter(charts.short_amounts())
-    canvas.legend(frameon=False, fontsize=9, loc="outside upper center", ncols=5)
+    canvas.legend(frameon=False, fontsize=9, loc="outside upper center", ncols=6)
     return charts.embed(canvas)
 
 

@@ -69,7 +69,7 @@ def write_outputs(valuation: Valuation, folder: Path) -> None:
 def _metrics(summary: dict[str, Any]) -> dict[str, float | None]:
     metrics = {
         name: summary[name]
-        for name in ("paid_to_date", "case_reserves", "chain_ladder", "tail_share")
+        for name in ("paid_to_date", "case_reserves", "chain_ladder", "standard", "tail_share")
     }
     for name in ("claims", "ibnr_count", "seconds"):
         metrics |= {f"{name}.{key}": value for key, value in (summary[name] or {}).items()}

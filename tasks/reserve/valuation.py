@@ -17,6 +17,7 @@ from runoff.models.exhibit import Exhibit
 from runoff.models.forecast import CLAIM_STATISTICS, Forecast, Simulation, describe
 from runoff.models.model import FittedModel
 from runoff.models.triangles.chain_ladder import chain_ladder_of_segments, yearly_chain_ladder
+from runoff.models.triangles.standard.rival import yearly_standard
 from runoff.tasks.platform.version import code_version
 
 SUMMARY_FORMAT = 1
@@ -49,6 +50,20 @@ class Valuation:
         return yearly_chain_ladder(self.snapshot, self.simulation.until)
 
     @cached_property
+    def _standard_or_failure(self) -> FloatArray | str:
+        try:
+            reserves = yearly_standard(self.snapshot, self.simulation.until)
+        except Exception as error:  # A figure for comparison must never cost the reserve.
+            return f"{type(error).__name__}: {error}"
+        return reserves if np.isfinite(reserves).all() else "its reserve is not finite"
+
+    @property
+    def standard(self) -> FloatArray | None:
+        """The rival, `standard`, by segment and accident year. None if it could not be made."""
+        found = self._standard_or_failure
+        return None if isinstance(found, str) else found
+
+    @cached_property
     def exhibits(self) -> tuple[Exhibit, ...]:
         """The self-check and the forecast's own exhibits, then the diagnostics of each fit."""
         diagnostics = (each for part in self.model.components.values() for each in part.exhibits())
@@ -58,6 +73,8 @@ class Valuation:
     def notes(self) -> tuple[str, ...]:
         """What the reader should know of the estimate."""
         notes = self.forecast.notes
+        if isinstance(failure := self._standard_or_failure, str):
+            notes += (f"The comparison with standard is left out ({failure}).",)
         if self.simulation.treaty is None or self.forecast.ceded:
             return notes
         unsplit = (
@@ -113,7 +130,8 @@ class Valuation:
             str(year) if groups.fiscal_year_start == 1 else f"{year}/{(year + 1) % 100:02}"
             for year in groups.accident_years
         )
-        return self._split("accident_year", names, axis=1)
+        table = self._split("accident_year", names, axis=1)
+        return table.with_columns(ultimate=pl.col("paid_to_date") + pl.col("reserve"))
 
     def _split(self, title: str, names: tuple[str, ...], axis: int) -> pl.DataFrame:
         claims, forecast = self.snapshot.claims, self.forecast
@@ -147,6 +165,7 @@ class Valuation:
                 name: split[name]["total"].sum(axis=1 - axis).mean(axis=1)
                 for name in ("ceded", "net")
             }
+        amounts["standard"] = None if self.standard is None else self.standard.sum(axis=1 - axis)
         return pl.DataFrame(
             {title: names, "open_claims": summed("is_open").astype(int)}
         ).with_columns(
@@ -198,6 +217,7 @@ class Valuation:
             "counts": None if counts is None else recipe.counts,
             "grid": recipe.grid,
             "chain_ladder": float(self.chain_ladder.sum()),
+            "standard": None if self.standard is None else float(self.standard.sum()),
             "tail_share": forecast.tail_share,
             "self_check": self.self_check.model_dump(
                 mode="json", exclude={"reserve", "tail_share"}

@@ -16,7 +16,7 @@ def reserve_sheets(valuation: Valuation) -> dict[str, pl.DataFrame]:
     reserve = _distributions(summary["reserve"])
     reserve += [
         {"reserve": name.replace("_", " "), "mean": summary[name]}
-        for name in ("chain_ladder", "case_reserves")
+        for name in ("chain_ladder", "case_reserves", "standard")
         if summary[name] is not None
     ]
     facts = [

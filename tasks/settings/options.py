@@ -82,6 +82,6 @@ def simulation_of(settings: Settings, until: date | None = None) -> Simulation:
 
 
 def recipes_of(settings: Settings, models: Sequence[str] | None) -> dict[str, Recipe]:
-    """A recipe for each named model; by default, for the settings' model and the chain ladder."""
-    names = models or (settings.model.name, "chain-ladder")
+    """A recipe for each named model; by default, for the settings' model and its two rivals."""
+    names = models or (settings.model.name, "standard", "chain-ladder")
     return {name: with_options(settings, model=name).model for name in names}

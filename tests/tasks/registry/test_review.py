@@ -65,6 +65,8 @@ def test_an_approved_recipe_is_used_until_it_is_rolled_back(book):
     ]
     opening = pack(book, "2020-10-31/r1")["reserve"]["model"]
     assert compared["reserve"]["before"]["mean"] == pytest.approx(opening, abs=0.02)
+    assert compared["standard"]["dates_shared"] == compared["dates_shared"] > 0
+    assert len(compared["backtest"]["ranking"]) == 3
     assert "--reason" in refused(*approve, " ")
     assert "champion of motor is version 1" in succeed(*approve, "Has a tail")
 

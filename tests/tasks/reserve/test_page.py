@@ -51,3 +51,18 @@ def test_the_page_counts_errors_apart_and_the_terminal_gives_them_one_line(tmp_p
     assert "<b>2</b>errors" in (out / "quality.html").read_text()
     assert shown.count("Warning") == 1 and "2 errors" in shown
     assert "closed without payment" in page and "closed without payment" not in shown
+
+
+def test_standard_stands_beside_the_reserve_and_never_makes_it_fail(monkeypatch, tmp_path):
+    tables = SMALL.claims, SMALL.transactions
+    summary = runoff.reserve(*tables, **OPTIONS | {"model": "standard"}).summary
+    assert summary["standard"] == pytest.approx(summary["reserve"]["total"]["mean"])
+    assert "Standard" in reserve_summary(summary)
+    for year in summary["accident_years"]:
+        assert year["standard"] == pytest.approx(year["reserve"], abs=1e-6)
+        assert year["ultimate"] == pytest.approx(year["paid_to_date"] + year["reserve"])
+
+    monkeypatch.setattr("runoff.tasks.reserve.valuation.yearly_standard", lambda *_: 1 / 0)
+    summary = runoff.reserve(*tables, **OPTIONS, out=tmp_path / "out").summary
+    assert summary["standard"] is None and summary["accident_years"][0]["standard"] is None
+    assert "comparison with standard is left out" in (tmp_path / "out/report.html").read_text()
