@@ -159,7 +159,7 @@ def _payment_timing(paid: Triangle, incurred: FloatArray, is_known: BoolArray) -
     to_go = (len(paid.ages) - 1 - paid.latest_age) / paid.ages_a_year
     nearness = PAID_SHARE_DECAY**to_go * paid.complete * is_known
     paid_share = ratio(nearness @ (paid.latest / shares[paid.latest_age]), nearness @ incurred, 1.0)
-    moves = np.append(np.diff(shares, prepend=0.0), 1 / max(paid_share, LEAST_PAID_SHARE) - 1)
+    moves = np.append(np.diff(shares, prepend=0.0), 1 / paid_share.clip(min=LEAST_PAID_SHARE) - 1)
     ahead = moves.clip(min=0) * _with_tail_column(paid).future
     # Where the pattern has no payments left, what is unpaid falls in the next period.
     ahead[np.arange(len(ahead)), paid.latest_age + 1] += 1e-9

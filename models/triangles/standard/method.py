@@ -117,7 +117,7 @@ def _incurred(bundle: Bundle, paid: Triangle, notes: list[str]) -> Triangle | No
     is_blank = np.isnan(cells).all(axis=1)
     incurred = replace(
         bundle.incurred,
-        cumulative=np.where(is_blank[:, None], paid.cumulative, cells),
+        cumulative=np.where(np.expand_dims(is_blank, 1), paid.cumulative, cells),
         complete=paid.complete & ~is_blank,
         borrowed=paid.borrowed,
         exposure=paid.exposure,
