@@ -21,6 +21,9 @@ from runoff.models.development.claim_score.features.history import (
 from runoff.models.development.claim_score.features.scores import TALLIES, with_scores
 from runoff.models.development.claim_score.tables import PartFits
 
+# In a claim's own size, a payment's weight halves in this many years.
+SIZE_HALF_LIFE = 1.0
+
 
 def newly_reported(
     snapshot: Snapshot,
@@ -97,9 +100,11 @@ class Reported:
         actual, fitted = np.zeros((2, self.history.spells.height))
         for number, payments in self._payments.items():
             payments = payments.filter(pl.col("tick") <= tick)
+            years = (tick - payments["tick"].to_numpy()) * self.history.clock.years
+            weight = 0.5 ** (years / SIZE_HALF_LIFE)
             for total, name in ((actual, "amount"), (fitted, "fitted")):
                 total += sums_by(
-                    payments["spell"].to_numpy(), payments[name].to_numpy(), len(total)
+                    payments["spell"].to_numpy(), weight * payments[name].to_numpy(), len(total)
                 )
             if rule := self.fits.payments[number].rule:
                 rows = self.history.intervals(spells.filter(is_first), payments, upcoming=True)
@@ -125,5 +130,12 @@ class Reported:
                 fitted = np.exp(static + coefficients[offsets[-2] + level]) * fit.size_profile.at(
                     age
                 )
+                if fit.rule:
+                    intervals = history.intervals(history.in_phase(FIRST), rows)
+                    intervals = with_scores(intervals, fit.rule, history.clock.length)
+                    score = np.repeat(
+                        *(intervals[name].to_numpy() for name in ("score", "payments"))
+                    )
+                    fitted *= np.exp(coefficients[-1] * score)
                 found[number] = rows.with_columns(tick=spells["start"] + age, fitted=fitted)
         return found
