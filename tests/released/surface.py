@@ -32,7 +32,8 @@ RUNS = {
     "reserve-every-table": f"reserve motor/every_table.toml --as-of {AS_OF} --untracked",
     "counts": f"counts {_DATED}",
     "price": f"price {_DATED}",
-    "triangle": f"triangle motor --as-of {AS_OF} --paths 50",
+    # Its columns are named for the ages, which are whole years only at a year-end.
+    "triangle": "triangle motor --as-of 2016-12-31 --paths 50",
     "backtest": "backtest motor --from 2013-12-31 --to 2014-12-31 --every year --horizon 1y "
     "--model projection --model chain-ladder --workers 1 --untracked",
     "tune": f"tune {_DATED} --model hierarchical-glm --only settlement --folds 2 --trials 2",
