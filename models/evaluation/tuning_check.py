@@ -130,6 +130,7 @@ def _reports(recipe: BaseRecipe, snapshot: Snapshot, simulation: Simulation) -> 
     late = cast(CountFit, counts).draw(recipe, snapshot, simulation)
     in_time = (late.claims["report_date"] <= simulation.until).to_numpy()
     groups = late.counts.shape[1]
-    share = ratio(*(sums_by(late.group, late.weight * each, groups) for each in (in_time, 1)))
+    soon, ever = (sums_by(late.group, late.weight * each, groups) for each in (in_time, 1))
+    share = ratio(soon, ever)
     rng = generator(simulation.seed, "reported in time")
     return rng.binomial(late.counts, share.clip(0, 1)).sum(axis=1).astype(np.float64)

@@ -70,6 +70,7 @@ class Sample:
     def scores(self, fitted: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """By row: the weighted error, its slope in the linear predictor, and its variance."""
         weight, error = self.weight, self.outcome - fitted
+        slope: FloatArray
         if self.loss == "log":
             error, slope = error / fitted, np.ones(len(error))
             variance = np.mean(self.repeats * error**2) / self.repeats
