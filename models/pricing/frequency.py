@@ -79,8 +79,8 @@ def _policies(fit: PolicyFit, snapshot: Snapshot) -> pl.DataFrame:
     latest = snapshot.policies.filter(pl.col("policy_id").is_last_distinct())
     # A term is taken to be renewed, or cut short, so that it covers one year.
     start, day = pl.col("start_date"), pl.duration(days=1)
-    year, term = start.dt.offset_by("1y") - start, end + day - start
-    terms_a_year = year.dt.total_days() / term.dt.total_days()
+    whole_year, term = start.dt.offset_by("1y") - start, end + day - start
+    terms_a_year = whole_year.dt.total_days() / term.dt.total_days()
     return latest.with_columns(in_force=end >= last_day, exposure=pl.col("exposure") * terms_a_year)
 
 
