@@ -40,9 +40,9 @@ def ledger_of(claims, transactions=None, policies=None, **settings):
 
 
 @cache
-def generated_ledger(scenario="baseline", claims=3000, seed=0):
+def generated_ledger(scenario="baseline", claims=3000, seed=0, **extras):
     """A generated portfolio, and its ledger."""
-    portfolio = generate(scenario, claims, seed)
+    portfolio = generate(scenario, claims, seed, **extras)
     return portfolio, ledger_of(**portfolio.tables, **portfolio.settings)
 
 

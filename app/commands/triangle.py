@@ -49,18 +49,43 @@ def command(
     closed_counts: Annotated[str | None, _option("COLUMN", "Numbers of closed claims.")] = None,
     average: Annotated[str | None, _option("NAME", "volume, simple or regression.")] = None,
     recent: Annotated[int | None, _option("N", "Average only the latest N link ratios.")] = None,
+    drop_high: Annotated[int | None, _option("N", "Average without the N highest ratios.")] = None,
+    drop_low: Annotated[int | None, _option("N", "Average without the N lowest ratios.")] = None,
+    exclude_diagonal: Annotated[
+        list[str] | None, _option("PERIOD", "Leave out this period's development. Repeatable.")
+    ] = None,
     exclude: Annotated[
         list[str] | None, _option("ORIGIN:AGE", "Leave out the link from this cell. Repeatable.")
     ] = None,
     factors: Annotated[
         str | None, _option("LIST", 'Selected factors from the first age, as in "3.1,,1.2".')
     ] = None,
-    tail: Annotated[str | None, _option("FACTOR", "Such as 1.05, or exponential.")] = None,
+    tail: Annotated[
+        str | None,
+        _option(
+            "FACTOR", "Such as 1.05; or exponential, inverse-power, weibull, bondy or standard."
+        ),
+    ] = None,
+    tail_error: Annotated[
+        str | None, _option("SHARE", "Relative error of the tail's growth.")
+    ] = None,
     last_sigma: Annotated[str | None, _option("RULE", "mack or log-linear.")] = None,
     prior: Annotated[str | None, _option("LIST", "Prior ultimates: one, or one each.")] = None,
     exposure: Annotated[str | None, _option("LIST", "Premiums: one, or one each.")] = None,
     loss_ratio: Annotated[
         str | None, _option("RATIO", "Prior per unit of exposure: 0.8 or 80%.")
+    ] = None,
+    prior_error: Annotated[str | None, _option("SHARE", "Relative error of the prior.")] = None,
+    trend: Annotated[str | None, _option("RATE", "Yearly growth of claims: 0.03 or 3%.")] = None,
+    decay: Annotated[
+        str | None, _option("SHARE", "Cape Cod's weight of an origin a year away.")
+    ] = None,
+    iterations: Annotated[int | None, _option("N", "For benktander.  [default: 2]")] = None,
+    weights: Annotated[
+        list[str] | None,
+        _option(
+            "ORIGIN=METHODS", 'From this origin on, as in "2021=cape-cod:3,munich:1". Repeatable.'
+        ),
     ] = None,
     paths: Annotated[
         int | None, _option("N", "Simulated paths.  [default: 10000; 1000 if large or many]")
@@ -88,11 +113,20 @@ def command(
         "recent": recent,
         "exclude": [_link(each) for each in exclude] if exclude else None,
         "factors": factors and [each.strip() or "fitted" for each in factors.split(",")],
+        "drop_high": drop_high,
+        "drop_low": drop_low,
+        "exclude_diagonal": exclude_diagonal or None,
         "tail": tail,
+        "tail_error": tail_error,
         "last_sigma": last_sigma,
         "prior": prior and prior.split(","),
         "exposure": exposure and exposure.split(","),
         "loss_ratio": loss_ratio,
+        "prior_error": prior_error,
+        "trend": trend,
+        "decay": decay,
+        "iterations": iterations,
+        "weights": _weights(weights) if weights else None,
     }
     given = {name: choice for name, choice in chosen.items() if choice is not None}
     request = Request(method, value, given, paths, seed)
@@ -127,6 +161,21 @@ def command(
     say(json.dumps(result.summary()) if as_json else triangle_summary(result))
     if out and not as_json:
         say(f"Report: {out / 'report.html'}")
+
+
+def _weights(texts: list[str]) -> dict[str, dict[str, str]]:
+    found: dict[str, dict[str, str]] = {}
+    for text in texts:
+        origin, equals, methods = (each.strip() for each in text.rpartition("="))
+        parts = [each.partition(":") for each in methods.split(",")]
+        is_weighed = {bool(colon) for _, colon, _ in parts}
+        if not equals or origin in found or len(is_weighed) > 1:
+            raise SettingsError(
+                f'--weights is "{text}". Name each origin once, with a method as in 2021=cape-cod, '
+                "or a weight for each as in 2021=cape-cod:3,chain-ladder:1."
+            )
+        found[origin] = {name.strip(): weight if colon else "1" for name, colon, weight in parts}
+    return found
 
 
 def _link(text: str) -> tuple[str, str]:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from runoff.models.arrays import FloatArray
 from runoff.models.triangles.triangle import Triangle
 
@@ -20,6 +22,15 @@ class Bundle:
     reported_counts: Triangle | None = None
     closed_counts: Triangle | None = None
     premium: FloatArray | None = None
+
+    @property
+    def kind(self) -> str | None:
+        """Whether the triangle to project is the "paid" one, the "incurred" one, or neither."""
+        cells = self.triangle.cumulative
+        for kind, other in (("paid", self.paid), ("incurred", self.incurred)):
+            if other and np.array_equal(other.cumulative, cells, equal_nan=True):
+                return kind
+        return None
 
     def negated(self) -> "Bundle":
         """The bundle with the signs of its claim amounts turned."""

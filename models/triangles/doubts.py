@@ -7,7 +7,7 @@ import numpy as np
 from runoff.models.arrays import FloatArray, ratio
 from runoff.models.doubts import Doubt
 from runoff.models.triangles.methods.bornhuetter_ferguson import shown_loss_ratio
-from runoff.models.triangles.methods.catalogue import Estimate
+from runoff.models.triangles.methods.catalogue import WITH_A_PRIOR, Estimate
 from runoff.models.triangles.options import TriangleOptions
 
 # The share of the reserve that may rest on links from zero.
@@ -112,7 +112,11 @@ def _long_tail(result: Estimate, options: TriangleOptions) -> Iterator[Doubt]:
 
 def _distant_prior(result: Estimate, options: TriangleOptions, sign: int) -> Iterator[Doubt]:
     given = 1.0 if options.prior else options.loss_ratio
-    if result.method != "bornhuetter-ferguson" or not given:
+    if (
+        result.method == "cape-cod"
+        or not given
+        or not (result.method in WITH_A_PRIOR or options.weights)
+    ):
         return
     shown = sign * shown_loss_ratio(result.triangle, result.pattern.factors)
     if shown > 0 and not 1 / PRIOR_OFF_BY < given / shown < PRIOR_OFF_BY:

@@ -24,7 +24,12 @@ from runoff.models.triangles.bundle import Bundle
 from runoff.models.triangles.incomplete import grossed_up
 from runoff.models.triangles.interpolation import interpolated
 from runoff.models.triangles.methods.bornhuetter_ferguson import developed_shares
-from runoff.models.triangles.methods.catalogue import BY_FACTORS, USE_THE_BUNDLE, estimate
+from runoff.models.triangles.methods.catalogue import (
+    BY_FACTORS,
+    USE_THE_BUNDLE,
+    WITH_A_PRIOR,
+    estimate,
+)
 from runoff.models.triangles.options import TriangleOptions, TriangleRecipe
 from runoff.models.triangles.origins import Origins, divides_a_year
 from runoff.models.triangles.part_period import kept_shares, pattern_shares
@@ -57,6 +62,7 @@ class TriangleFit(Component):
     tail: float
     measures: dict[str, float]
     fiscal_origins: bool = False
+    tail_error: float = 0.0
 
     def parameters(self) -> dict[str, str]:
         return {"method": self.method}
@@ -86,7 +92,7 @@ def default_grid(snapshot: Snapshot) -> Grid:
 def plan(recipe: TriangleRecipe, snapshot: Snapshot) -> Plan:
     """Build the triangle, and plan its one fit."""
     recipe = recipe.model_copy(update={"grid": recipe.grid or str(YEAR)}).with_standard_settled()
-    bundle = ledger_bundle(recipe, snapshot, recipe.triangle.value, recipe.name in USE_THE_BUNDLE)
+    bundle = ledger_bundle(recipe, snapshot, recipe.triangle.value, _uses_bundle(recipe))
     fit = partial(_fit, recipe, bundle, snapshot.as_of)
     return Plan(recipe, {"triangle": fit}, scope_notes(recipe, snapshot))
 
@@ -105,11 +111,13 @@ def forecast(
     movements = _movements(recipe, snapshot, origins, options.value)
     triangle = _triangle(recipe, movements)
     if snapshot.as_of > fit.as_of:
-        if fit.method in BY_FACTORS:
+        if fit.method in BY_FACTORS and not options.weights:
             triangle, options = _keep_factors(fit, options, triangle, movements)
         else:
-            notes.append(f"{fit.method} has effects for each date, so it is fitted again now.")
-    bundle = _bundle(recipe, triangle, options.value, movements, fit.method in USE_THE_BUNDLE)
+            notes.append(f"{fit.method} has no fixed set of factors, so it is fitted again now.")
+    if fit.method != "standard" and not options.weights:
+        options = options.model_copy(update={"tail_error": fit.tail_error})
+    bundle = _bundle(recipe, triangle, options.value, movements, _uses_bundle(recipe))
     result, groups = estimate(fit.method, bundle, options), Groups.of(snapshot)
     timing = None
     if options.value == "incurred":
@@ -165,6 +173,10 @@ def ledger_bundle(
     return _bundle(recipe, _triangle(recipe, movements), value, movements, is_whole)
 
 
+def _uses_bundle(recipe: TriangleRecipe) -> bool:
+    return recipe.name in USE_THE_BUNDLE or bool(recipe.triangle.weights)
+
+
 def _bundle(
     recipe: TriangleRecipe,
     triangle: Triangle,
@@ -174,10 +186,10 @@ def _bundle(
 ) -> Bundle:
     if not is_whole:
         return Bundle(triangle)
-    longest = recipe.on_grid(movements.origins.grid).max_development
+    longest = recipe.on_grid(movements.origins.grid).max_development if value == "paid" else None
     bundle = build.bundle_around(triangle, value, movements, longest)
     # Incurred amounts hold the payments that `max_development` leaves out.
-    return replace(bundle, incurred=None) if longest and recipe.name == "standard" else bundle
+    return replace(bundle, incurred=None) if longest else bundle
 
 
 def _movements(
@@ -194,7 +206,7 @@ def _movements(
 
 def _triangle(recipe: TriangleRecipe, movements: build.Movements) -> Triangle:
     triangle = movements.triangle()
-    if recipe.name == "bornhuetter-ferguson" and recipe.triangle.origin == "accident":
+    if recipe.name in WITH_A_PRIOR and recipe.triangle.origin == "accident":
         return replace(triangle, exposure=build.exposure_of(movements.snapshot, movements.origins))
     return triangle
 
@@ -253,6 +265,7 @@ def _fit(recipe: TriangleRecipe, bundle: Bundle, as_of: date) -> TriangleFit:
         tail=pattern.tail,
         measures=measures,
         fiscal_origins=True,
+        tail_error=pattern.tail_error,
         notes=projection.notes,
     )
 
@@ -276,7 +289,12 @@ def _keep_factors(
         factors, tail = carried[:-1], tail * carried[-1]
     if triangle.part:
         triangle = replace(triangle, part=replace(triangle.part, at_period_ends=None))
-    kept = {"factors": tuple(factors), "tail": round(tail, 12), "exclude": ()}
+    kept = {
+        "factors": tuple(factors),
+        "tail": round(tail, 12),
+        "exclude": (),
+        "exclude_diagonal": (),
+    }
     return triangle, options.model_copy(update=kept)
 
 

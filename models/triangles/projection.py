@@ -1,7 +1,7 @@
 """What every triangle method gives: the expected future, and a way to draw around it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,11 @@ class Errors:
         total = np.sqrt(max(self.older**2 + shared + own, 0))
         return Errors(np.append(self.by_origin[:-1], np.sqrt(own)), float(total), self.older)
 
+    def with_shared(self, errors: FloatArray) -> "Errors":
+        """The errors with one more source, which moves each origin by so much at once."""
+        total, older = np.hypot([self.total, self.older], [errors.sum(), errors[:-1].sum()])
+        return Errors(np.hypot(self.by_origin, errors), float(total), float(older))
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -43,6 +48,11 @@ class Projection:
     errors: Errors | None = None
     one_year: Errors | None = None
     notes: tuple[str, ...] = ()
+
+    def moved_to(self, means: FloatArray) -> "Projection":
+        """The same spread around other means."""
+        shift = means - self.means
+        return replace(self, means=means, draw=lambda paths, rng: self.draw(paths, rng) + shift)
 
 
 def simulate(

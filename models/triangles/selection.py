@@ -4,15 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from runoff.data_contracts.errors import ModelError, SettingsError, suggest
+from runoff.data_contracts.errors import SettingsError, suggest
 from runoff.models.arrays import BoolArray, FloatArray, ratio
 from runoff.models.triangles.interpolation import interpolated
+from runoff.models.triangles.methods.tails import (
+    BONDY_ERROR,
+    CURVES,
+    LEAST_GROWTH,
+    bondy,
+    fit_curve,
+)
 from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.triangle import Triangle, ramp
 
 POWER = {"simple": 0, "volume": 1, "regression": 2}
-TAIL_STEPS = 100
-LEAST_GROWTH = 1e-5
 
 
 @dataclass(frozen=True)
@@ -22,6 +27,9 @@ class Pattern:
     A link ratio's weight is its opening total to the `power` (Mack, 1999), and zero if it is left
     out. `averages` are the factors before any is overridden, and `excluded` the links that
     were left out by name. `on_trend` is each step's weight in the line along which growth fades.
+    The highest and lowest ratios that an average drops are not among its `links`, but keep their
+    weights, since they are still part of the scatter. `tail_error` is the relative error of
+    tail - 1, and `tail_growth` holds its parts by period if they do not fade exponentially.
     """
 
     factors: FloatArray
@@ -32,6 +40,27 @@ class Pattern:
     has_tail: bool
     excluded: BoolArray
     on_trend: FloatArray
+    tail_error: float = 0.0
+    tail_growth: FloatArray | None = None
+
+    def with_tail(self, tail: float = 1.0) -> "Pattern":
+        """The pattern with a last step to the ultimate, if it has none."""
+        if self.has_tail:
+            return self
+        return replace(
+            self,
+            factors=np.append(self.factors, tail),
+            averages=np.append(self.averages, 1),
+            links=np.pad(self.links, ((0, 0), (0, 1))),
+            weights=np.pad(self.weights, ((0, 0), (0, 1))),
+            has_tail=True,
+        )
+
+    def without_tail(self) -> "Pattern":
+        """The pattern up to the last age."""
+        steps = np.s_[..., : len(self.on_trend)]
+        parts = (each[steps] for each in (self.factors, self.averages, self.links, self.weights))
+        return Pattern(*parts, self.power, False, self.excluded, self.on_trend)
 
     @property
     def tail(self) -> float:
@@ -45,13 +74,14 @@ def select(triangle: Triangle, options: TriangleOptions) -> Pattern:
     links, power = _links(triangle, excluded, options.recent), POWER[options.average]
     before = np.where(links, triangle.cumulative[:, :-1], 0.0)
     after = np.where(links, triangle.cumulative[:, 1:], 0.0)
-    credit = triangle.credit
-    weights = np.where(before > 0, before**power, 0.0) * credit
+    weights = np.where(before > 0, before**power, 0.0) * triangle.credit
+    links = links & ~_extremes(before, after, options.drop_high, options.drop_low)
+    credit, kept = triangle.credit * links, weights * links
     if power == 1:
         # A link from zero has no ratio, but what it adds is part of the volume-weighted factor.
         averages = ratio((after * credit).sum(axis=0), (before * credit).sum(axis=0), 1.0)
     else:
-        averages = ratio((weights * ratio(after, before)).sum(axis=0), weights.sum(axis=0), 1.0)
+        averages = ratio((kept * ratio(after, before)).sum(axis=0), kept.sum(axis=0), 1.0)
 
     if len(options.factors) > len(averages):
         raise SettingsError(
@@ -63,17 +93,23 @@ def select(triangle: Triangle, options: TriangleOptions) -> Pattern:
     factors = np.where(is_fitted, averages, chosen)
     is_late = is_fitted & (np.arange(len(factors)) >= triangle.latest_age[triangle.complete].max())
     on_trend = trend_weights(len(factors), triangle.part.elapsed if triangle.part else 1) * ~is_late
-    if options.tail == "exponential":
-        line = _exponential_factors(factors, on_trend)
+    error, growth = 0.0, None
+    if options.tail in CURVES:
+        line, error = fit_curve(str(options.tail), factors, on_trend)
         # Incomplete origins show only the least that develops at their ages.
         factors = np.where(is_late, np.maximum(factors, line[: len(factors)]), factors)
         tail = float(line[len(factors) :].prod())
+        if options.tail != "exponential":
+            growth = np.diff(line[len(factors) :].cumprod(), prepend=1.0)
+    elif options.tail == "bondy":
+        tail, error = bondy(factors), BONDY_ERROR
     else:
         tail = float(options.tail)
-    if tail != 1:
-        links, weights = np.pad(links, ((0, 0), (0, 1))), np.pad(weights, ((0, 0), (0, 1)))
-        factors, averages = np.append(factors, tail), np.append(averages, 1)
-    return Pattern(factors, averages, links, weights, power, tail != 1, excluded, on_trend)
+    pattern = Pattern(factors, averages, links, weights, power, False, excluded, on_trend)
+    if tail == 1:
+        return pattern
+    error = error if options.tail_error is None else options.tail_error
+    return replace(pattern.with_tail(tail), tail_error=error, tail_growth=growth)
 
 
 def trend_weights(steps: int, elapsed: float) -> FloatArray:
@@ -108,7 +144,10 @@ def tail_timing(factors: FloatArray, on_trend: FloatArray, ages_a_year: int) -> 
 def by_period(triangle: Triangle, pattern: Pattern, cells: FloatArray) -> FloatArray:
     """Cells laid out by future period instead of by age, with the tail spread over its periods."""
     last, timing = len(pattern.factors), None
-    if pattern.has_tail:
+    if pattern.tail_growth is not None:
+        left = pattern.tail_growth[::-1].cumsum()[::-1][: 30 * triangle.ages_a_year]
+        timing = -np.diff(left[left > 0.01 * left[0]], append=0.0) / left[0]
+    elif pattern.has_tail:
         timing = tail_timing(pattern.factors[:-1], pattern.on_trend, triangle.ages_a_year)
     spread = 0 if timing is None else len(timing) - 1
     flows = np.zeros((*cells.shape[:-1], max(last + spread, 1)))
@@ -119,17 +158,6 @@ def by_period(triangle: Triangle, pattern: Pattern, cells: FloatArray) -> FloatA
             start = last - age - 1
             flows[..., row, start : start + len(timing)] = cells[..., row, [last]] * timing
     return flows
-
-
-def _exponential_factors(factors: FloatArray, on_trend: FloatArray) -> FloatArray:
-    """The factors on the line of log(f - 1), for these steps and `TAIL_STEPS` more."""
-    line = log_line(factors - 1, LEAST_GROWTH, on_trend)
-    if line is None or line[0] >= 0:
-        raise ModelError(
-            "The development factors do not fall towards 1, so no exponential tail fits them. "
-            "Give the tail as a number, such as 1.05."
-        )
-    return 1 + np.exp(np.polyval(line, np.arange(len(factors) + TAIL_STEPS)))
 
 
 def _chosen(triangle: Triangle, options: TriangleOptions, excluded: BoolArray) -> FloatArray:
@@ -147,7 +175,7 @@ def _chosen(triangle: Triangle, options: TriangleOptions, excluded: BoolArray) -
     left_out[:, 1:-1] |= excluded[:, :-1] & excluded[:, 1:]
     ends = replace(triangle, cumulative=part.at_period_ends, ignored=left_out, part=None)
     ends = replace(ends.only(np.isfinite(ends.cumulative[:, 0])), borrowed=None)
-    fitted = select(ends, TriangleOptions(average=options.average, recent=options.recent)).factors
+    fitted = select(ends, options.averages_only()).factors
     whole = np.where(is_given, chosen, np.append(fitted, 1.0))
     carried = interpolated(whole, part.at_period_ends, 1.0, triangle)
     carried[-2] *= carried[-1]
@@ -160,8 +188,8 @@ def _excluded(triangle: Triangle, options: TriangleOptions) -> BoolArray:
     if triangle.part:
         whole = [str(triangle.part.length * n) for n in range(1, len(triangle.ages))]
     for origin, age in options.exclude:
-        row = _find(origin, triangle.origins, "origin")
-        step = whole.index(age) if age in whole else _find(age, triangle.ages, "age")
+        row = find_label(origin, triangle.origins, "origin")
+        step = whole.index(age) if age in whole else find_label(age, triangle.ages, "age")
         if step == len(triangle.ages) - 1 or triangle.future[row, step + 1]:
             raise SettingsError(
                 f'The origin "{origin}" has no link from the age {age} to exclude. '
@@ -175,7 +203,34 @@ def _excluded(triangle: Triangle, options: TriangleOptions) -> BoolArray:
             )
         if age in whole and left[:, step + 1 : step + 2].sum() > 1:
             excluded[row, step + 1] |= left[row, step + 1]
+    for name in options.exclude_diagonal:
+        on_it = _diagonal(triangle, name)
+        # An age that has no other link keeps this one.
+        excluded |= on_it & (triangle.links & ~excluded & ~on_it).any(axis=0)
     return excluded
+
+
+def _diagonal(triangle: Triangle, name: str) -> BoolArray:
+    """The links that develop in the period of this origin, or in a year after the newest."""
+    newest, later = triangle.origins[-1], 0
+    if name.isdecimal() and newest.isdecimal() and int(name) > int(newest):
+        later = int(name) - int(newest)
+    row = find_label(newest if later else name, triangle.origins, "origin")
+    period = (triangle.calendar[:, 1:] - triangle.calendar[row, 0]) // triangle.ages_an_origin
+    if not (found := triangle.links & (period == later)).any():
+        raise SettingsError(
+            f'No link ends on the diagonal "{name}". Name the period in which the amounts moved.'
+        )
+    return found
+
+
+def _extremes(before: FloatArray, after: FloatArray, high: int, low: int) -> BoolArray:
+    """The highest and the lowest link ratios of each age, where at least one would be left."""
+    if not (high or low):
+        return np.zeros(before.shape, dtype=bool)
+    ratios = np.where((before == 0) & (after > 0), np.inf, ratio(after, before, np.nan))
+    rank, count = ratios.argsort(axis=0, kind="stable").argsort(axis=0), (~np.isnan(ratios)).sum(0)
+    return ((rank < low) | (rank >= count - high)) & (rank < count) & (count > high + low)
 
 
 def _links(triangle: Triangle, excluded: BoolArray, latest: int | None) -> BoolArray:
@@ -189,7 +244,7 @@ def _links(triangle: Triangle, excluded: BoolArray, latest: int | None) -> BoolA
     return np.where(recent.any(axis=0), recent, remaining)
 
 
-def _find(name: str, names: tuple[str, ...], what: str) -> int:
+def find_label(name: str, names: tuple[str, ...], what: str) -> int:
     """The place of a label. A date may be cut short, to "2015", if only one starts so."""
     places = [n for n, each in enumerate(names) if each == name or each.startswith(f"{name}-")]
     if len(places) != 1:

@@ -34,6 +34,7 @@ class Study:
     notes: tuple[str, ...]
     doubts: tuple[Doubt, ...] = ()
     bundle: Bundle | None = None
+    options: TriangleOptions | None = None
 
     @classmethod
     def of(
@@ -135,4 +136,4 @@ def study_bundle(
         bundle, held = on_payments(bundle), None
     study = Study.of(estimate(method, bundle, options), simulation, held, notes)
     found = triangle_doubts(study.estimate, options, study.development.sum(axis=1))
-    return replace(study, doubts=(*doubts, *found), bundle=bundle)
+    return replace(study, doubts=(*doubts, *found), bundle=bundle, options=options)

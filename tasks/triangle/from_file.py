@@ -23,7 +23,7 @@ from runoff.data_contracts.strict import checked
 from runoff.models.doubts import Doubt
 from runoff.models.forecast import Simulation
 from runoff.models.triangles.bundle import Bundle
-from runoff.models.triangles.methods.catalogue import check_method
+from runoff.models.triangles.methods.catalogue import WITH_A_PRIOR, check_method
 from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.study import Study, study_bundle
 from runoff.models.triangles.total import Total
@@ -176,15 +176,16 @@ def _study(
     simulation: Simulation,
     whole: Remarks,
 ) -> Study:
-    _check_links(bundle.triangle, options)
+    check_links(bundle.triangle, options)
     notes = [*whole.notes, *read.remarks.notes]
     for name in ("prior", "exposure"):
         if len(values := getattr(options, name)) == len(read.origins) > 1:
             pairs = dict(zip(read.listed, values, strict=True))
             options = options.model_copy(update={name: tuple(pairs[o] for o in read.origins)})
             notes.append(_pairing(name, pairs))
-    if method == "bornhuetter-ferguson" and not (options.prior or options.exposure):
-        options = _with_columns(read, options)
+    methods = {method, *(n.partition("/")[0] for each in options.weights.values() for n in each)}
+    if methods & set(WITH_A_PRIOR) and not (options.prior or options.exposure):
+        options = with_columns(read, options)
     elif fault := read.faults.get("premium"):
         notes.append(f"The premium is not used. {fault}")
     if bundle.incurred is bundle.triangle and bundle.paid is not None and method != "standard":
@@ -197,7 +198,7 @@ def _study(
     return study_bundle(method, bundle, options, simulation, notes=tuple(notes), doubts=doubts)
 
 
-def _check_links(triangle: Triangle, options: TriangleOptions) -> None:
+def check_links(triangle: Triangle, options: TriangleOptions) -> None:
     """Refuse a step in age that no origin shows, unless its factor is selected."""
     for step in np.flatnonzero(~triangle.links.any(axis=0) & triangle.future[:, 1:].any(axis=0)):
         if options.factors[step : step + 1] in ((), ("fitted",)):
@@ -209,7 +210,7 @@ def _check_links(triangle: Triangle, options: TriangleOptions) -> None:
             )
 
 
-def _with_columns(read: FileTriangle, options: TriangleOptions) -> TriangleOptions:
+def with_columns(read: FileTriangle, options: TriangleOptions) -> TriangleOptions:
     """The options with the file's prior, or else its premium as the exposure."""
     has_prior = "prior" in read.by_origin | read.faults and options.loss_ratio is None
     role: Role = "prior" if has_prior else "premium"

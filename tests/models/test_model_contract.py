@@ -20,14 +20,19 @@ from runoff.models.treaty import Treaty
 
 AS_OF = date(2019, 10, 31)
 SIMULATION = Simulation(paths=100, seed=3)
-# A model that needs more than payments names a scenario that has it.
-SCENARIO_OF: dict[str, str] = {}
+# A model that needs more than payments names a scenario that can have case reserves.
+SCENARIO_OF = {"munich": "base"}
 
 pytestmark = pytest.mark.parametrize("name", MODELS)
 
 
 def portfolio_and_ledger(name):
-    return generated_ledger(SCENARIO_OF.get(name, "baseline"), 3000)
+    return generated(SCENARIO_OF.get(name, "baseline"))
+
+
+def generated(scenario):
+    extras = {"case_reserves": True} if scenario in SCENARIO_OF.values() else {}
+    return generated_ledger(scenario, 3000, **extras)
 
 
 @cache
@@ -39,7 +44,7 @@ def valued(name):
 
 @cache
 def without_the_future(scenario):
-    portfolio = generated_ledger(scenario, 3000)[0]
+    portfolio = generated(scenario)[0]
     tables = dict(portfolio.tables)
     tables["claims"] = portfolio.claims.filter(pl.col("report_date") <= AS_OF).with_columns(
         pl.when(pl.col("close_date") <= AS_OF).then("close_date")

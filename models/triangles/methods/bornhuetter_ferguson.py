@@ -1,12 +1,13 @@
-"""Bornhuetter and Ferguson (1972): the undeveloped share of a prior ultimate."""
+"""Bornhuetter and Ferguson (1972): the undeveloped share of a prior ultimate, and its kin."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from runoff.data_contracts.errors import SettingsError
 from runoff.models.arrays import FloatArray, ratio
-from runoff.models.triangles.factors import to_ultimate
+from runoff.models.triangles.factors import project, to_ultimate
 from runoff.models.triangles.methods.bootstrap import replicate, residuals
 from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.projection import Projection, gamma_around
@@ -23,24 +24,73 @@ LIKE_A_PERCENTAGE = 5
 
 
 def bornhuetter_ferguson(
-    triangle: Triangle, pattern: Pattern, options: TriangleOptions
+    triangle: Triangle, pattern: Pattern, options: TriangleOptions, iterations: int = 1
 ) -> Projection:
-    """The method with a given prior, or else the Cape Cod's. Its range is the ODP bootstrap's."""
+    """The method with a given prior, or else the Cape Cod's. Its range is the ODP bootstrap's.
+
+    Each further iteration takes the last one's ultimate as its prior. Two are Benktander's method.
+    """
     prior, notes = _prior(triangle, pattern, options)
 
     def draw(paths: int, rng: np.random.Generator) -> FloatArray:
         drawn = replicate(triangle, paths, rng, pattern=pattern)
-        means = expected_future(triangle, drawn.latest, drawn.factors, prior)
+        ones = np.ones((paths, 1))
+        level = gamma_around(ones, ones * options.prior_error**2, rng)
+        doubted = _iterated(lambda latest, shares: level * prior(latest, shares), iterations)
+        means = expected_future(triangle, drawn.latest, drawn.factors, doubted)
         return gamma_around(means, drawn.dispersion * np.abs(means), rng)
 
-    means = expected_future(triangle, triangle.latest, pattern.factors, prior)
+    means = expected_future(
+        triangle, triangle.latest, pattern.factors, _iterated(prior, iterations)
+    )
     return Projection(means, residuals(triangle, pattern).scaled, draw, notes=notes)
 
 
-def prior_ultimates(triangle: Triangle, pattern: Pattern, options: TriangleOptions) -> FloatArray:
+def expected_loss_ratio(
+    triangle: Triangle, pattern: Pattern, options: TriangleOptions
+) -> Projection:
+    """The prior less the latest total. The pattern has a tail, if only of 1, for the oldest origin.
+
+    The range is Bornhuetter-Ferguson's, widened by the distance between the two methods: what has
+    emerged beyond the prior's share may or may not be made up for later.
+    """
+    usual = bornhuetter_ferguson(triangle, pattern, options)
+    left = prior_ultimates(triangle, pattern, options) - triangle.latest
+    if triangle.starts_late and triangle.exposure is None:
+        left[0] = project(triangle, pattern.factors)[0].sum()  # Its prior is a whole period's.
+    moved = usual.moved_to(left[:, None] * future_shares(triangle, pattern.factors))
+
+    def draw(paths: int, rng: np.random.Generator) -> FloatArray:
+        gaps = rng.standard_normal((paths, 1, 1)) * (moved.means - usual.means)
+        return moved.draw(paths, rng) + gaps
+
+    return replace(moved, draw=draw)
+
+
+def future_shares(triangle: Triangle, factors: FloatArray) -> FloatArray:
+    """How the pattern spreads each origin's future over its ages: at once, if it shows none."""
+    moves = np.diff(developed_shares(factors), prepend=0.0).clip(min=0) * triangle.future
+    moves += 1e-12 * (triangle.future.cumsum(axis=1) == 1)
+    return ratio(moves, moves.sum(axis=1, keepdims=True))
+
+
+def prior_ultimates(
+    triangle: Triangle, pattern: Pattern, options: TriangleOptions, iterations: int = 1
+) -> FloatArray:
     """Each origin's prior ultimate, as a whole period."""
     developed = developed_shares(pattern.factors)[triangle.latest_age]
-    return _prior(triangle, pattern, options)[0](triangle.latest, developed)
+    return _iterated(_prior(triangle, pattern, options)[0], iterations)(triangle.latest, developed)
+
+
+def _iterated(prior: Prior, iterations: int) -> Prior:
+    def last_prior(latest: FloatArray, shares: FloatArray) -> FloatArray:
+        ultimate = prior(latest, shares)
+        for _ in range(iterations - 1):
+            # Beyond these bounds the iteration would run away.
+            ultimate = latest + (1 - shares).clip(-1, 1) * ultimate
+        return ultimate
+
+    return last_prior
 
 
 def developed_shares(factors: FloatArray) -> FloatArray:
@@ -57,14 +107,17 @@ def expected_future(
     return ultimate[..., None] * np.diff(shares, prepend=0.0)[..., None, :] * triangle.future
 
 
-def cape_cod(triangle: Triangle, factors: FloatArray) -> Prior:
+def cape_cod(
+    triangle: Triangle, factors: FloatArray, trend: float | None = None, decay: float | None = None
+) -> Prior:
     """A prior from the triangle itself: what has emerged, over the exposure that is used up.
 
-    Without exposures, origins are taken to grow at the trend of their ultimates, and nearer origins
-    count for more, as in Gluck (1997).
+    Claims are brought to one level by the yearly `trend`, and another origin counts for `decay` to
+    the power of its distance in years (Gluck, 1997). With exposures these are 0 and 1 unless given.
+    Without, origins are taken to grow at the trend of their ultimates, and the decay is 0.75.
     """
     place = np.arange(len(triangle.origins))
-    exposure, credit = triangle.exposure, np.ones((len(place), len(place)))
+    exposure, years = triangle.exposure, _years_back(triangle)
     whole = triangle.complete.copy()
     if triangle.part and factors[0] == 1:
         whole[-1] = False  # No origin had an amount so early, so its share is unknown.
@@ -72,13 +125,20 @@ def cape_cod(triangle: Triangle, factors: FloatArray) -> Prior:
         # Part of a period says nothing of the size of a whole one.
         whole[0] &= not (triangle.starts_late and len(place) > 2)
         developed = developed_shares(factors)[triangle.latest_age]
-        exposure = np.exp(log_trend(triangle.latest * whole, developed) * (place - place[-1]))
-        years_apart = (
-            np.abs(place - place[:, None]) * triangle.ages_an_origin / triangle.ages_a_year
-        )
-        credit = DECAY_A_YEAR**years_apart
-    credit = credit * whole[:, None]
-    return lambda latest, shares: exposure * ratio(latest @ credit, (exposure * shares) @ credit)
+        growth = log_trend(triangle.latest * whole, developed) if trend is None else 0.0
+        exposure = np.exp(growth * (place - place[-1]))
+        decay = DECAY_A_YEAR if decay is None else decay
+    credit = (1.0 if decay is None else decay) ** np.abs(years - years[:, None]) * whole[:, None]
+    level = (1 + (trend or 0.0)) ** years
+
+    def prior(latest: FloatArray, shares: FloatArray) -> FloatArray:
+        return exposure / level * ratio((latest * level) @ credit, (exposure * shares) @ credit)
+
+    return prior
+
+
+def _years_back(triangle: Triangle) -> FloatArray:
+    return np.arange(len(triangle.origins))[::-1] * triangle.ages_an_origin / triangle.ages_a_year
 
 
 def shown_loss_ratio(triangle: Triangle, factors: FloatArray) -> float:
@@ -116,11 +176,13 @@ def _prior(
                 f"{shown:,.0%}. Did you mean {loss_ratio:g}%? Write that, or {loss_ratio / 100:g}. "
                 "If not, give the prior ultimates instead."
             )
-        return lambda latest, _: np.broadcast_to(exposure * loss_ratio, latest.shape), ()
+        trend = 0.0 if options.prior else options.trend or 0.0
+        given = exposure * loss_ratio / (1 + trend) ** _years_back(triangle)
+        return lambda latest, _: np.broadcast_to(given, latest.shape), ()
     source = (
         "the neighbouring origins and their trend, since no exposure is given either"
         if exposure is None
         else "the exposures and the loss ratio that the triangle shows"
     )
     note = f"No prior is given, so it is estimated (Cape Cod) from {source}."
-    return cape_cod(triangle, pattern.factors), (note,)
+    return cape_cod(triangle, pattern.factors, options.trend, options.decay), (note,)

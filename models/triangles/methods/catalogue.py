@@ -6,44 +6,59 @@ from functools import partial
 
 import numpy as np
 
-from runoff.data_contracts.errors import SettingsError, require_known
+from runoff.data_contracts.errors import ModelError, SettingsError, require_known
+from runoff.models.arrays import ratio
 from runoff.models.doubts import Doubt
 from runoff.models.triangles.bundle import Bundle
-from runoff.models.triangles.factors import link_volumes, project
+from runoff.models.triangles.factors import project
 from runoff.models.triangles.incomplete import grossed_up
+from runoff.models.triangles.methods import weighting
 from runoff.models.triangles.methods.age_period_cohort import TooSmallError, amounts, clmplus
 from runoff.models.triangles.methods.bootstrap import odp_bootstrap
 from runoff.models.triangles.methods.bornhuetter_ferguson import (
     bornhuetter_ferguson,
+    expected_loss_ratio,
+    future_shares,
     prior_ultimates,
 )
+from runoff.models.triangles.methods.cautions import cautions
 from runoff.models.triangles.methods.mack import mack
+from runoff.models.triangles.methods.paired import by_berquist_sherman, by_munich, needed
+from runoff.models.triangles.methods.tails import with_tail_error
 from runoff.models.triangles.methods.whole_origins import cores, on_whole_origins
 from runoff.models.triangles.options import TriangleOptions
-from runoff.models.triangles.part_period import to_date
+from runoff.models.triangles.part_period import kept_shares, pattern_shares, to_date
 from runoff.models.triangles.projection import Projection
 from runoff.models.triangles.selection import Pattern, select
 from runoff.models.triangles.standard.blend import Blend
 from runoff.models.triangles.standard.method import on_payments, standard
 from runoff.models.triangles.standard.patterns import fitted_tail
-from runoff.models.triangles.triangle import LEAST_CREDIBLE, Triangle
+from runoff.models.triangles.triangle import Triangle
 
 BY_FACTORS: dict[str, Callable[[Triangle, Pattern, TriangleOptions], Projection]] = {
     "chain-ladder": lambda triangle, pattern, options: mack(triangle, pattern, options.last_sigma),
     "odp-bootstrap": lambda triangle, pattern, _: odp_bootstrap(triangle, pattern),
     "bornhuetter-ferguson": bornhuetter_ferguson,
+    "expected-loss-ratio": expected_loss_ratio,
+    "benktander": lambda triangle, pattern, options: bornhuetter_ferguson(
+        triangle, pattern, options, options.iterations
+    ),
+    "cape-cod": bornhuetter_ferguson,
 }
+WITH_A_PRIOR = ("bornhuetter-ferguson", "expected-loss-ratio", "benktander", "cape-cod")
+# These cannot work on one triangle alone.
+BY_SEVERAL_TRIANGLES = {"munich": by_munich, "berquist-sherman": by_berquist_sherman}
 BY_REGRESSION: dict[str, Callable[[Triangle], Projection]] = {
     "gamma-glm": partial(amounts, terms="ac", power=2),
     "apc": partial(amounts, terms="apc", power=1),
     **{f"clmplus-{terms}": partial(clmplus, terms=terms) for terms in ("a", "ac", "ap", "apc")},
 }
-METHODS = (*BY_FACTORS, *BY_REGRESSION, "best", "standard")
+ON_ONE_TRIANGLE = (*BY_FACTORS, *BY_REGRESSION, "best", "standard")
+METHODS = (*ON_ONE_TRIANGLE, *BY_SEVERAL_TRIANGLES)
 # The age-cohort model of amounts and the age model of the hazard are both the chain ladder.
 CANDIDATES = ("chain-ladder", "apc", "clmplus-ac", "clmplus-ap", "clmplus-apc")
 # The methods for which a ledger's whole bundle is built.
-USE_THE_BUNDLE: tuple[str, ...] = ("standard",)
-FAR_FROM_CHAIN_LADDER = 3.0
+USE_THE_BUNDLE: tuple[str, ...] = ("standard", *BY_SEVERAL_TRIANGLES)
 
 
 @dataclass(frozen=True)
@@ -80,15 +95,26 @@ def estimate(
     if np.nansum(bundle.triangle.cumulative) < 0:
         return _negated(estimate(name, bundle.negated(), options))
     triangle, options = _with_exposure(bundle.triangle, options)
+    if options.weights:
+        return _weighted(name, replace(bundle, triangle=triangle), options)
     if name == "standard":
         pattern, projection, blend, doubts = standard(replace(bundle, triangle=triangle), options)
         return Estimate(name, triangle, pattern, projection, blend=blend, doubts=doubts)
+    if name in WITH_A_PRIOR and triangle.exposure is None:
+        triangle = replace(triangle, exposure=bundle.premium)
     as_given, triangle = triangle, grossed_up(triangle)
     if options.tail == "standard":
         options = options.model_copy(update={"tail": fitted_tail(triangle)})
     pattern = select(triangle, options)
-    widened = triangle.with_ages(len(pattern.factors) + 1)
     notes, ranking = [], {}
+    if name == "cape-cod" and options.loss_ratio is not None:
+        notes.append("cape-cod estimates its own loss ratio, so the given level is not used.")
+        options = options.model_copy(update={"loss_ratio": None})
+    if name == "expected-loss-ratio":
+        pattern = replace(pattern.with_tail(), tail_error=0.0)
+    if name in BY_SEVERAL_TRIANGLES:
+        pattern, projection = BY_SEVERAL_TRIANGLES[name](bundle, pattern, options)
+    widened = triangle.with_ages(len(pattern.factors) + 1)
     if name == "best":
         ranking = rank(cores(triangle)[0].of(triangle))
         name = next(iter(ranking), "chain-ladder")
@@ -105,12 +131,90 @@ def estimate(
             name = "chain-ladder"
     if name in BY_FACTORS:
         projection = BY_FACTORS[name](widened, pattern, options)
-    cautions, prior = _cautions(name, triangle, pattern, options, projection), None
-    if triangle.part and name == "bornhuetter-ferguson":
-        prior = float(prior_ultimates(widened, pattern, options)[-1])
-    projection = to_date(triangle, pattern, projection, prior)
-    notes += [*projection.notes, *cautions]
+    said = cautions(
+        name,
+        triangle,
+        pattern,
+        options,
+        projection,
+        has_prior=name in WITH_A_PRIOR,
+        is_regression=name in BY_REGRESSION,
+    )
+    projection = to_date(
+        triangle, pattern, projection, _newest_prior(name, triangle, pattern, options)
+    )
+    projection = with_tail_error(projection, pattern.tail_error)
+    notes += [*projection.notes, *said]
     return Estimate(name, as_given, pattern, replace(projection, notes=tuple(notes)), ranking)
+
+
+def member_estimate(name: str, bundle: Bundle, options: TriangleOptions) -> Estimate:
+    """One of several methods. A name such as "chain-ladder/incurred" says on which amounts."""
+    method, slash, kind = name.partition("/")
+    check_method(method)
+    unwanted: dict[str, object] = {"weights": {}}
+    if method not in WITH_A_PRIOR:
+        triangle, _ = _with_exposure(bundle.triangle, options)
+        bundle = replace(bundle, triangle=triangle)
+        unwanted |= {"prior": (), "exposure": (), "loss_ratio": None}
+    options = options.model_copy(update=unwanted)
+    if slash and kind != bundle.kind:
+        require_known([kind], ("paid", "incurred"), f"In {name}, there is no triangle")
+        other = replace(needed(bundle, kind, name), exposure=bundle.triangle.exposure)
+        unseen = other.future[:, 1:].any(axis=0) & ~other.links.any(axis=0) & other.complete.all()
+        if np.isnan(other.latest).any() or unseen.any():
+            raise ModelError(f"{name} needs {kind} amounts for every origin and every step in age.")
+        bundle, options = replace(bundle, triangle=other), options.for_another_triangle()
+    return estimate(method, bundle, options)
+
+
+def _weighted(name: str, bundle: Bundle, options: TriangleOptions) -> Estimate:
+    """The methods of `options.weights`, and this one for the origins before those."""
+    origins = bundle.triangle.origins
+    shares = weighting.shares_by_origin(options.weights, origins, name)
+    found = {
+        each: member_estimate(each, bundle, options) for each in dict.fromkeys((name, *shares))
+    }
+    triangle, pattern = bundle.triangle, found[name].pattern
+    is_other = {
+        each: replace(bundle, triangle=found[each].triangle).kind != bundle.kind for each in shares
+    }
+    if any(is_other[each] or found[each].pattern.has_tail for each in shares):
+        pattern = pattern.with_tail()
+    ages = len(pattern.factors) + 1
+    timing = future_shares(triangle.with_ages(ages), pattern.factors)
+    members = [
+        weighting.laid_out(
+            found[each].projection, timing, found[each].triangle.latest - triangle.latest
+        )
+        if is_other[each]
+        else weighting.widened(found[each].projection, ages)
+        for each in shares
+    ]
+    notes = dict.fromkeys(note for each in shares for note in found[each].projection.notes)
+    projection = replace(
+        weighting.weighted(members, list(shares.values())),
+        residuals=found[name].projection.residuals,
+        notes=(weighting.described(shares, origins), *notes),
+    )
+    doubts = tuple(doubt for each in shares for doubt in found[each].doubts)
+    return Estimate(name, triangle, pattern, projection, doubts=doubts)
+
+
+def _newest_prior(
+    name: str, triangle: Triangle, pattern: Pattern, options: TriangleOptions
+) -> float | None:
+    """The whole period's ultimate whose undeveloped share is a part period's reserve."""
+    if triangle.part is None or name not in WITH_A_PRIOR:
+        return None
+    widened = triangle.with_ages(len(pattern.factors) + 1)
+    iterations = options.iterations if name == "benktander" else 1
+    prior = float(prior_ultimates(widened, pattern, options, iterations)[-1])
+    if name != "expected-loss-ratio":
+        return prior
+    kept = kept_shares(triangle, triangle.part, pattern)[-1]
+    undeveloped = kept - pattern_shares(triangle, pattern)[0]
+    return float(ratio(prior * kept - triangle.latest[-1], undeveloped, prior))
 
 
 def rank(triangle: Triangle) -> dict[str, float]:
@@ -170,68 +274,3 @@ def _with_exposure(
     if options.prior:
         options = options.model_copy(update={"loss_ratio": 1.0})
     return replace(triangle, exposure=np.broadcast_to(given, size).astype(np.float64)), options
-
-
-def _cautions(
-    name: str, triangle: Triangle, pattern: Pattern, options: TriangleOptions, result: Projection
-) -> list[str]:
-    """What would otherwise go unnoticed about this result."""
-    notes = []
-    if len(triangle.ages) == 1:
-        notes.append(
-            "The triangle has one age, so it shows no development. Choose shorter periods."
-        )
-    if triangle.ignored is not None and triangle.ignored.any():
-        notes.append("Development up to an origin's opening balances is not learned from.")
-    if not triangle.complete.all():
-        last = triangle.ages[triangle.latest_age[triangle.complete].max()]
-        notes.append(
-            f"Origins up to {triangle.origins[(~triangle.complete).sum() - 1]} are only partly on "
-            f"file. After age {last}, development is their latest movements over the size of a "
-            "whole origin, which is too little if they lack late payments too. Consider a tail."
-        )
-    if triangle.part and triangle.part.at_period_ends is not None and options.factors:
-        notes.append(
-            f"The selected factors are for whole periods, from age {triangle.part.length} on. They "
-            f"are interpolated to the ages {_some(list(triangle.ages))}."
-        )
-    if triangle.part and name == "bornhuetter-ferguson" and (options.prior or options.exposure):
-        notes.append("The newest origin's prior or exposure is taken to be that of a whole period.")
-    steps = len(triangle.ages) - 1
-    if triangle.starts_late and steps and pattern.links[:, steps - 1].any():
-        last = pattern.factors[steps - 1]
-        if last != 1 and triangle.latest[0] < LEAST_CREDIBLE * triangle.latest[1]:
-            notes.append(
-                f"The last factor, {last:.4f}, rests on the first origin alone, which holds only a "
-                "small part of a period. Check it, or select that factor."
-            )
-    needed = triangle.future[:, 1:].any(axis=0) & (pattern.factors[:steps] == 1)
-    needed &= triangle.complete.all() | triangle.links.any(axis=0)
-    needed[:1] &= triangle.part is None
-    if (no_volume := np.flatnonzero(needed & (link_volumes(triangle)[0] <= 0))).size:
-        ages = _some([triangle.ages[step] for step in no_volume])
-        notes.append(f"There is no amount to develop from at age {ages}, so that factor is 1.")
-    is_empty = (triangle.latest == 0) & triangle.future[:, -1] & triangle.complete
-    empty = np.flatnonzero(is_empty[: -1 if triangle.part else None])
-    if empty.size and name != "bornhuetter-ferguson":
-        notes.append(
-            f"Nothing has emerged for origin {_some([triangle.origins[row] for row in empty])}, so "
-            "it has no reserve. If it has exposure, use bornhuetter-ferguson."
-        )
-    if name != "bornhuetter-ferguson" and (options.exposure or options.loss_ratio is not None):
-        notes.append(f"The prior and the exposure serve bornhuetter-ferguson only, and not {name}.")
-    if name in BY_REGRESSION:
-        if options.factors or options.exclude or options.recent or options.average != "volume":
-            notes.append(f"{name} fits its own factors, so those selected bear only on the tail.")
-        usual = project(triangle.with_ages(len(pattern.factors) + 1), pattern.factors).sum()
-        reserve = result.means.sum()
-        if usual and not 1 / FAR_FROM_CHAIN_LADDER < reserve / usual < FAR_FROM_CHAIN_LADDER:
-            notes.append(
-                f"The reserve of {name}, {reserve:,.0f}, is far from the chain ladder's, "
-                f"{usual:,.0f}. Look at the residuals before relying on it."
-            )
-    return notes
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -6,8 +6,9 @@ import numpy as np
 
 from runoff.models.arrays import FloatArray, IntArray, ratio
 from runoff.models.triangles.factors import project, to_ultimate
+from runoff.models.triangles.methods.tails import LEAST_GROWTH
 from runoff.models.triangles.projection import Errors, Projection, gamma_around
-from runoff.models.triangles.selection import LEAST_GROWTH, Pattern, log_line
+from runoff.models.triangles.selection import Pattern, log_line
 from runoff.models.triangles.triangle import Triangle
 
 
@@ -19,8 +20,10 @@ class Variances:
     parameter: FloatArray
 
 
-def mack(triangle: Triangle, pattern: Pattern, last_sigma: str = "mack") -> Projection:
-    """The chain ladder under these factors, with its errors to the ultimate and over one year."""
+def link_variances(
+    triangle: Triangle, pattern: Pattern, last_sigma: str
+) -> tuple[FloatArray, Variances]:
+    """Each link ratio's weighted deviation from its average (or NaN), and their variances."""
     cells = triangle.cumulative
     deviations = np.sqrt(pattern.weights) * (ratio(cells[:, 1:], cells[:, :-1]) - pattern.averages)
     deviations[pattern.weights <= 0] = np.nan
@@ -30,8 +33,17 @@ def mack(triangle: Triangle, pattern: Pattern, last_sigma: str = "mack") -> Proj
     from_zero = pattern.links & (cells[:, :-1] == 0) & (cells[:, 1:] != 0) & (sizes > 0)
     from_zero &= pattern.power == 1
     deviations = np.where(from_zero, ratio(cells[:, 1:], np.sqrt(sizes)), deviations)
+    return deviations, _variances(deviations, pattern, last_sigma, from_zero.sum(axis=0))
+
+
+def mack(triangle: Triangle, pattern: Pattern, last_sigma: str = "mack") -> Projection:
+    """The chain ladder under these factors, with its errors to the ultimate and over one year."""
+    cells = triangle.cumulative
+    deviations, variances = link_variances(triangle, pattern, last_sigma)
     used = np.isfinite(deviations)
-    variances = _variances(deviations, pattern, last_sigma, from_zero.sum(axis=0))
+    # A gamma keeps the sign of its mean. At an age where a total has changed sign, that would put
+    # nearly every path at zero and the variance into a few.
+    turns = (used & (cells[:, :-1] * cells[:, 1:] < 0)).any(axis=0)
     means = project(triangle, pattern.factors)
     residuals = np.full(cells.shape, np.nan)
     sigma = np.sqrt(variances.process) * (used.sum(axis=0) > 1)
@@ -44,13 +56,21 @@ def mack(triangle: Triangle, pattern: Pattern, last_sigma: str = "mack") -> Proj
             np.broadcast_to(variances.parameter, shape),
             rng,
         )
+        factors[:, turns] = rng.normal(
+            pattern.factors[turns], np.sqrt(variances.parameter[turns]), (paths, turns.sum())
+        )
         drawn = np.zeros((paths, *cells.shape))
         totals = np.tile(triangle.latest, (paths, 1))
         for step in range(shape[1]):
             rows = triangle.future[:, step + 1]
             before = totals[:, rows]
             variance = variances.process[step] * np.abs(before) ** (2 - pattern.power)
-            totals[:, rows] = gamma_around(before * factors[:, [step]], variance, rng)
+            mean = before * factors[:, [step]]
+            totals[:, rows] = (
+                rng.normal(mean, np.sqrt(variance))
+                if turns[: step + 1].any()
+                else gamma_around(mean, variance, rng)
+            )
             drawn[:, rows, step + 1] = totals[:, rows] - before
         return drawn
 
@@ -123,6 +143,8 @@ def _at_tail(values: FloatArray, pattern: Pattern) -> float:
     """The value, on its log-linear trend, at the age where a factor would equal the tail."""
     growth = log_line(pattern.factors[:-1] - 1, LEAST_GROWTH, pattern.on_trend)
     line = log_line(values, weights=pattern.on_trend)
+    if pattern.tail == 1:
+        return 0.0
     if not growth or not line or growth[0] >= 0:
         return float(values[-1]) if len(values) else 0.0
     place = (np.log(abs(pattern.tail - 1)) - growth[1]) / growth[0]

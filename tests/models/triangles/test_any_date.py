@@ -12,7 +12,7 @@ from runoff.models.catalogue import Recipe
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
 from runoff.models.triangles.chain_ladder import yearly_chain_ladder
-from runoff.models.triangles.methods.catalogue import METHODS, estimate
+from runoff.models.triangles.methods.catalogue import ON_ONE_TRIANGLE, estimate
 from runoff.models.triangles.model import triangle_of
 from runoff.models.triangles.origins import Origins
 
@@ -57,7 +57,7 @@ TWICE_A_YEAR = np.arange("2018-09", "2024-01", 6, dtype="M8[M]")
 MONTHLY = np.arange("2016-01", "2024-01", dtype="M8[M]")
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ON_ONE_TRIANGLE)
 def test_accident_years_are_true_at_mid_year(clockwork, name):
     snapshot = clockwork(TWICE_A_YEAR).as_of(JUNE)
     assert by_year(snapshot, name) == pytest.approx([0, 0, 0, 700, 900], abs=0.01)
@@ -190,5 +190,5 @@ def test_tiny_gappy_ledgers_give_finite_reserves_between_year_ends(ledger_of, cl
     segment = rng.choice(["a", "b"], claims)
     for since in (None, date(2019, 1, 1)):
         snapshot = ledger_of(accident, accident, payments, segment, complete_from=since).as_of(day)
-        for name in METHODS:
+        for name in ON_ONE_TRIANGLE:
             assert np.isfinite(run(snapshot, name, triangle={"tail": 1.1}).total.by_year).all()

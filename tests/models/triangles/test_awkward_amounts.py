@@ -5,7 +5,7 @@ import pytest
 
 from runoff.data_contracts.errors import SettingsError
 from runoff.models.forecast import Simulation
-from runoff.models.triangles.methods.catalogue import METHODS, estimate
+from runoff.models.triangles.methods.catalogue import ON_ONE_TRIANGLE, estimate
 from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.study import Study
 from runoff.models.triangles.triangle import Triangle
@@ -15,7 +15,7 @@ def result(triangle, name="chain-ladder", **options):
     return estimate(name, triangle, TriangleOptions(**options))
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ON_ONE_TRIANGLE)
 def test_a_negative_book_is_the_mirror_image_of_a_positive_one(auto_bi, name):
     plain, mirrored = (
         Study.of(result(Triangle.of(sign * auto_bi.cumulative), name), Simulation(20))

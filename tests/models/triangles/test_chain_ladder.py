@@ -10,7 +10,7 @@ from runoff.data_contracts.errors import InputError
 from runoff.models.forecast import Simulation
 from runoff.models.triangles import chain_ladder
 from runoff.models.triangles.methods.bootstrap import residuals
-from runoff.models.triangles.methods.catalogue import METHODS, estimate
+from runoff.models.triangles.methods.catalogue import ON_ONE_TRIANGLE, estimate
 from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.study import Study
 from runoff.models.triangles.triangle import Triangle
@@ -69,7 +69,7 @@ def test_selected_links_agree_with_the_package(sample, options, same):
 def test_a_tail_and_its_error_agree_with_the_package(sample, tail, same):
     theirs, ours = sample("genins")
     developed = same.fit_transform(cl.Development().fit_transform(theirs))
-    assert_same_mack(project(ours, tail=tail, last_sigma="log-linear"), developed)
+    assert_same_mack(project(ours, tail=tail, tail_error=0, last_sigma="log-linear"), developed)
 
 
 def test_the_one_year_error_is_that_of_merz_and_wuthrich(sample):
@@ -165,7 +165,7 @@ def test_zero_is_not_missing():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ON_ONE_TRIANGLE)
 def test_awkward_triangles_give_finite_results(auto_bi, name):
     moves = auto_bi.incremental
     no_year, late_start, stalled = (moves.copy() for _ in range(3))
@@ -180,7 +180,7 @@ def test_awkward_triangles_give_finite_results(auto_bi, name):
         assert abs(summary["reserve"]) < 3 * 31_754
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ON_ONE_TRIANGLE)
 def test_results_scale_with_the_currency(auto_bi, name):
     small, large = (
         Study.of(estimate(name, Triangle.of(auto_bi.cumulative * unit)), Simulation(20)).reserves

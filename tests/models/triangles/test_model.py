@@ -11,7 +11,7 @@ from runoff.models.catalogue import TRIANGLE_MODELS, Recipe
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
 from runoff.models.triangles.chain_ladder import yearly_chain_ladder
-from runoff.models.triangles.methods.catalogue import METHODS
+from runoff.models.triangles.methods.catalogue import METHODS, ON_ONE_TRIANGLE
 from runoff.models.triangles.model import ledger_bundle, reported_claims_only
 
 END = date(2020, 12, 31)
@@ -71,7 +71,7 @@ def test_every_method_is_a_model():
     assert set(TRIANGLE_MODELS) == set(METHODS)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ON_ONE_TRIANGLE)
 def test_each_method_finds_what_was_paid_later(steady, snapshot, name):
     forecast = run(snapshot, name)
     paths = forecast.total.reserve
@@ -160,7 +160,7 @@ def test_incomplete_origins_teach_only_the_late_ages(ledger_of, old_payments, ex
     assert forecast.total.by_year.mean(axis=2)[0] == pytest.approx(expected)
     assert yearly_chain_ladder(snapshot)[0] == pytest.approx(expected)
     assert any("partly on file" in note for note in forecast.notes)
-    for name in METHODS:
+    for name in ON_ONE_TRIANGLE:
         assert np.isfinite(reserve(snapshot, name, paths=10)), name
 
 
@@ -206,7 +206,7 @@ def test_tiny_gappy_ledgers_with_recoveries_give_finite_reserves(ledger_of, clai
         "paid": rng.normal(100, 100, len(claim)),
     }
     snapshot = ledger_of(accident, accident, payments).as_of(END)
-    for name in METHODS:
+    for name in ON_ONE_TRIANGLE:
         assert np.isfinite(run(snapshot, name, paths=20, grid=grid).total.by_year).all(), name
 
 

@@ -1,0 +1,1 @@
+"""What a reviewer asks of a triangle: its diagnostics, other methods' answers, and a back-test."""
