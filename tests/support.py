@@ -40,9 +40,9 @@ def ledger_of(claims, transactions=None, policies=None, **settings):
 
 
 @cache
-def generated_ledger(scenario="baseline", claims=3000, seed=0, **extras):
+def generated_ledger(scenario="baseline", claims=3000, seed=0):
     """A generated portfolio, and its ledger."""
-    portfolio = generate(scenario, claims, seed, **extras)
+    portfolio = generate(scenario, claims, seed)
     return portfolio, ledger_of(**portfolio.tables, **portfolio.settings)
 
 

@@ -6,14 +6,16 @@ import numpy as np
 
 from runoff.models.arrays import FloatArray, ratio
 from runoff.models.doubts import Doubt
+from runoff.models.triangles.factors import project
 from runoff.models.triangles.methods.bornhuetter_ferguson import shown_loss_ratio
-from runoff.models.triangles.methods.catalogue import WITH_A_PRIOR, Estimate
+from runoff.models.triangles.methods.catalogue import BY_SEVERAL_TRIANGLES, WITH_A_PRIOR, Estimate
 from runoff.models.triangles.options import TriangleOptions
 
 # The share of the reserve that may rest on links from zero.
 MOST_FROM_ZERO = 0.1
 LONGEST_FITTED_TAIL = 1.25
 PRIOR_OFF_BY = 5
+ULTIMATE_OFF_BY = 2
 
 
 def triangle_doubts(
@@ -29,6 +31,7 @@ def triangle_doubts(
         *_links_from_zero(result, sign),
         *_long_tail(result, options),
         *_distant_prior(result, options, sign),
+        *_far_from_chain_ladder(result, options),
     )
     return (*found, *_unsound_range(result, development, is_explained=bool(found)))
 
@@ -124,6 +127,21 @@ def _distant_prior(result: Estimate, options: TriangleOptions, sign: int) -> Ite
             "prior-far-from-triangle",
             f"The prior is {given / shown:.3g} times what the triangle shows. Check that both are "
             "in the same unit, such as thousands.",
+        )
+
+
+def _far_from_chain_ladder(result: Estimate, options: TriangleOptions) -> Iterator[Doubt]:
+    if not (result.method in BY_SEVERAL_TRIANGLES or options.weights):
+        return
+    triangle, pattern = result.triangle, result.pattern
+    averages = np.append(pattern.without_tail().averages, pattern.tail)
+    usual = triangle.latest.sum() + project(triangle.with_ages(len(averages) + 1), averages).sum()
+    ultimate = triangle.latest.sum() + result.projection.means.sum()
+    if usual and not 1 / ULTIMATE_OFF_BY < ultimate / usual < ULTIMATE_OFF_BY:
+        yield Doubt(
+            "far-from-chain-ladder",
+            f"The ultimate is {ultimate:,.0f}, and the chain ladder's is {usual:,.0f}. Check that "
+            "the paid and incurred amounts, counts and premiums are of one book and in one unit.",
         )
 
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from runoff.models.arrays import FloatArray, ratio
 from runoff.models.triangles.methods.bootstrap import residuals
+from runoff.models.triangles.methods.catalogue import BY_SEVERAL_TRIANGLES, WITH_A_PRIOR
 from runoff.models.triangles.study import Study
 from runoff.models.triangles.total import Total
 from runoff.models.triangles.triangle import Triangle
 from runoff.tasks.reports import charts
 from runoff.tasks.reports.pages import render
 from runoff.tasks.triangle import views
+from runoff.tasks.triangle.review import review_tables
 
 # The link ratios of a triangle with more ages do not fit across the page.
 MOST_AGES = 12
@@ -59,6 +61,7 @@ def _part(study: Study, summary: dict[str, Any], with_charts: bool) -> dict[str,
         "as_read": views.as_read(study),
         "by_origin": views.by_origin(summary),
         "members": views.members(summary),
+        "review": review_tables(study, views.digits(summary), with_charts),
         "fits": len(triangle.ages) <= MOST_AGES,
         "link_ratios": ratio(cells[:, 1:], cells[:, :-1], np.nan),
         "left_out": ~pattern.links,
@@ -98,10 +101,10 @@ def _heat_maps(study: Study) -> str:
     """The method's residuals, beside the chain ladder's where those are others."""
     estimate = study.estimate
     triangle, standardised = estimate.triangle, estimate.projection.residuals
-    is_by_links = estimate.method in ("chain-ladder", "standard")
+    is_by_links = estimate.method in ("chain-ladder", "standard", *BY_SEVERAL_TRIANGLES)
     name = "chain ladder, on link ratios" if is_by_links else estimate.method
     maps = {name: standardised[:, : len(triangle.ages)]}
-    if estimate.method not in ("odp-bootstrap", "bornhuetter-ferguson"):
+    if estimate.method not in ("odp-bootstrap", *WITH_A_PRIOR):
         maps["chain ladder, on movements"] = residuals(triangle).scaled
     canvas, axes = charts.figure(1, len(maps), height=3.8, squeeze=False, sharey=True)
     for each, (name, values) in zip(axes[0], maps.items(), strict=True):

@@ -16,6 +16,7 @@ from runoff.data_contracts.inflation import Inflation
 from runoff.models.catalogue import CLAIM_MODELS, MODELS, TRIANGLE_MODELS, Recipe
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
+from runoff.models.portfolios.scenarios import generate
 from runoff.models.treaty import Treaty
 
 AS_OF = date(2019, 10, 31)
@@ -30,9 +31,16 @@ def portfolio_and_ledger(name):
     return generated(SCENARIO_OF.get(name, "baseline"))
 
 
+@cache
 def generated(scenario):
-    extras = {"case_reserves": True} if scenario in SCENARIO_OF.values() else {}
-    return generated_ledger(scenario, 3000, **extras)
+    if scenario not in SCENARIO_OF.values():
+        return generated_ledger(scenario, 3000)
+    portfolio = generate(scenario, 3000, case_reserves=True)
+    # Of two case reserves on one day, only the order of the rows would tell the later.
+    days = portfolio.transactions.group_by("claim_id", "date", maintain_order=True)
+    rows = days.agg(pl.col("paid").sum(), pl.col("case_reserve").last())
+    portfolio = replace(portfolio, transactions=rows)
+    return portfolio, ledger_of(**portfolio.tables, **portfolio.settings)
 
 
 @cache

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from runoff.data_contracts.errors import ModelError
 from runoff.models.arrays import BoolArray, FloatArray
 from runoff.models.forecast import Simulation
 from runoff.models.scores import crps
@@ -72,8 +73,10 @@ class Holdout:
         def held_out(cells: FloatArray) -> list[FloatArray]:
             return [(cells[..., : self.cells.shape[1]] * self.cells).sum(axis=(1, 2))]
 
-        projection = estimate(method, self.bundle, options).projection
-        (paths,) = simulate(projection, simulation.paths, simulation.seed, held_out)
+        result = estimate(method, self.bundle, options)
+        if replace(self.bundle, triangle=result.triangle).kind != self.bundle.kind:
+            raise ModelError(f"{method} forecasts payments, so test it on the paid amounts.")
+        (paths,) = simulate(result.projection, simulation.paths, simulation.seed, held_out)
         low, high = np.quantile(paths, (0.05, 0.95))
         is_tied = np.isclose(paths, self.actual, rtol=1e-9, atol=0)
         return {

@@ -13,11 +13,9 @@ _REPEATS = ("odp-bootstrap", "clmplus-a", "best")
 _ON_BOTH = ("chain-ladder", "bornhuetter-ferguson", "munich", "berquist-sherman")
 
 
-def compared_methods(bundle: Bundle, options: TriangleOptions, with_regressions: bool) -> list[str]:
+def compared_methods(bundle: Bundle, with_regressions: bool) -> list[str]:
     """The methods that could each give an answer of their own. Some are on the other amounts."""
     left_out = {*_REPEATS, *(() if with_regressions else BY_REGRESSION)}
-    if not options.prior and options.loss_ratio is None:
-        left_out |= {"expected-loss-ratio", "cape-cod"}
     names = [name for name in METHODS if name not in left_out]
     if bundle.kind and bundle.paid and bundle.incurred:
         other = "incurred" if bundle.kind == "paid" else "paid"
