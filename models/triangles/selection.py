@@ -59,8 +59,17 @@ class Pattern:
     def without_tail(self) -> "Pattern":
         """The pattern up to the last age."""
         steps = np.s_[..., : len(self.on_trend)]
-        parts = (each[steps] for each in (self.factors, self.averages, self.links, self.weights))
-        return Pattern(*parts, self.power, False, self.excluded, self.on_trend)
+        factors, averages, weights = self.factors[steps], self.averages[steps], self.weights[steps]
+        return Pattern(
+            factors,
+            averages,
+            self.links[steps],
+            weights,
+            self.power,
+            False,
+            self.excluded,
+            self.on_trend,
+        )
 
     @property
     def tail(self) -> float:

@@ -170,6 +170,9 @@ def member_estimate(name: str, bundle: Bundle, options: TriangleOptions) -> Esti
 
 def _weighted(name: str, bundle: Bundle, options: TriangleOptions) -> Estimate:
     """The methods of `options.weights`, and this one for the origins before those."""
+    # One tail serves all, so that a stored recipe, which spells it out, means the same.
+    is_open = name == "standard" and options.leaves_tail_open
+    options = options.model_copy(update={"tail": "standard" if is_open else options.tail})
     origins = bundle.triangle.origins
     shares = weighting.shares_by_origin(options.weights, origins, name)
     found = {

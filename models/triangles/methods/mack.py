@@ -43,7 +43,7 @@ def mack(triangle: Triangle, pattern: Pattern, last_sigma: str = "mack") -> Proj
     used = np.isfinite(deviations)
     # A gamma keeps the sign of its mean. At an age where a total has changed sign, that would put
     # nearly every path at zero and the variance into a few.
-    turns = (used & (cells[:, :-1] * cells[:, 1:] < 0)).any(axis=0)
+    turns = (used & (cells[:, :-1] * cells[:, 1:] < 0)).sum(axis=0) > 0
     means = project(triangle, pattern.factors)
     residuals = np.full(cells.shape, np.nan)
     sigma = np.sqrt(variances.process) * (used.sum(axis=0) > 1)

@@ -43,7 +43,7 @@ class Holdout:
         """None where too little is left to fit, or nothing to score."""
         now = bundle.triangle
         was_known = now.calendar <= -diagonals
-        rows = (np.isfinite(now.cumulative) & was_known).any(axis=1)
+        rows = (np.isfinite(now.cumulative) & was_known).sum(axis=1) > 0
         if rows.sum() < FEWEST_ORIGINS:
             return None
         then = now.earlier(diagonals)
@@ -60,7 +60,10 @@ class Holdout:
             return None
         earlier = Bundle(
             then,
-            *map(cut, (bundle.paid, bundle.incurred, bundle.reported_counts, bundle.closed_counts)),
+            paid=cut(bundle.paid),
+            incurred=cut(bundle.incurred),
+            reported_counts=cut(bundle.reported_counts),
+            closed_counts=cut(bundle.closed_counts),
             premium=None if bundle.premium is None else bundle.premium[rows],
         )
         return cls(earlier, rows, cells, float((since.latest - then.latest).sum()))

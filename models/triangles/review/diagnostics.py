@@ -27,7 +27,7 @@ class MackTest:
 def ratios(bundle: Bundle) -> dict[str, FloatArray]:
     """Those of paid_to_incurred, average_case_reserve and closing_rate that the bundle can give."""
     paid, incurred, reported, closed = (
-        each and each.cumulative
+        each.cumulative if each else None
         for each in (bundle.paid, bundle.incurred, bundle.reported_counts, bundle.closed_counts)
     )
     found = {}

@@ -205,7 +205,7 @@ def test_weighting_two_like_methods_does_not_narrow_the_range(auto_bi):
     assert mixed == pytest.approx(spread("cape-cod", auto_bi), rel=0.05)
 
 
-def test_macks_tests_give_the_figures_of_his_paper_and_the_package(sample):
+def test_macks_tests_agree_with_the_package(sample):
     theirs, ours = sample("raa")
     factors, years = factor_correlation(ours), calendar_effect(ours)
     same = theirs.development_correlation()
@@ -229,3 +229,25 @@ def test_a_ledger_weights_its_methods_between_year_ends_and_at_a_later_date(stea
     assert by_year("chain-ladder", weights={"2018": "benktander"}).sum() == pytest.approx(
         before, 0.05
     )
+
+
+def test_stored_weights_give_the_same_forecast(steady):
+    snapshot = steady.as_of(date(2014, 12, 31))
+    model = fit(Recipe(name="chain-ladder", triangle={"weights": {"-2": "standard"}}), snapshot)
+    again = FittedModel.from_json(model.to_json()).forecast(snapshot, Simulation(20))
+    assert again.paths.equals(model.forecast(snapshot, Simulation(20)).paths)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["munich", "berquist-sherman"])
+def test_gappy_bundles_with_recoveries_give_finite_results(name):
+    rng = np.random.default_rng(0)
+    for size in [1, 2, 3, 6] * 10:
+        future = np.where(np.add.outer(np.arange(size), np.arange(size)) < size, 0, NAN)
+        moves = rng.integers(-1, 5, (4, size, size)) * (rng.random((4, size, size)) < 0.7)
+        cells = moves.cumsum(axis=2) + future
+        cells[2:, -1, 0] = NAN if size > 2 else 1
+        parts = [Triangle.of(each) for each in cells]
+        for own in parts[:2]:
+            study = Study.of(result(name, Bundle(own, *parts), drop_high=1), Simulation(10))
+            assert np.isfinite(study.reserves).all()
