@@ -46,7 +46,8 @@ def test_the_outputs_agree_with_each_other_and_with_the_ledger(ledger, tmp_path)
     paid = SMALL.transactions.filter(pl.col("date") <= SMALL.as_of)["paid"].sum()
     assert summary["paid_to_date"] == pytest.approx(paid, abs=0.005)
     assert list(total["quantiles"]) == ["0.005", "0.05", "0.5", "0.75", "0.95", "0.995"]
-    assert list(summary["seconds"]) == ["read", "validate", "features", "fit", "simulate", "report"]
+    stages = ["read", "validate", "features", "fit", "simulate", "check", "report"]
+    assert list(summary["seconds"]) == stages
 
     claims, flows = pl.read_csv(out / "claims.csv"), pl.read_csv(out / "cashflows.csv")
     assert claims.columns == [

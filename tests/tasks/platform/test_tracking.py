@@ -43,6 +43,7 @@ def test_a_tracked_run_is_recorded_and_has_the_untracked_numbers(tmp_path):
         assert (tmp_path / "out" / name).read_bytes() == (tmp_path / "plain" / name).read_bytes()
 
     components = {"counts", "settlement", "payment", "size"}
+    components |= {"prices", "closing-speed", "drift-correction"}
     assert rows("prefect/prefect.db", "SELECT name, state_type FROM flow_run") == [
         ("hierarchical-glm at 2020-12-31", "COMPLETED")
     ]
