@@ -14,8 +14,8 @@ from runoff.models.forecast import Simulation
 from runoff.models.model import fit
 from runoff.models.portfolios.machine import Scenario
 from runoff.models.portfolios.scenarios import generate
-from runoff.models.triangles.build import from_snapshot
 from runoff.models.triangles.chain_ladder import project
+from runoff.models.triangles.ledger.build import from_snapshot
 
 MODELS = ("hierarchical-glm", "hierarchical-gbm")
 

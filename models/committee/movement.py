@@ -11,8 +11,8 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, ratio, sums_by
 from runoff.models.committee.experience import NEW
 from runoff.models.forecast import Forecast
-from runoff.models.triangles.build import from_snapshot
 from runoff.models.triangles.factors import development_factors
+from runoff.models.triangles.ledger.build import from_snapshot
 from runoff.models.triangles.methods.bornhuetter_ferguson import developed_shares
 
 STEPS = {

@@ -29,7 +29,7 @@ from runoff.models.features.grain import periods_a_year
 from runoff.models.forecast import Simulation
 from runoff.models.recipe import BaseRecipe
 from runoff.models.simulation.streams import generator
-from runoff.models.triangles.build import from_snapshot
+from runoff.models.triangles.ledger.build import from_snapshot
 from runoff.models.unreported import CountFit, Unreported
 
 # Replay(back, ahead): the reports that a model expects in the `ahead` periods of its grid that

@@ -13,8 +13,8 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray, IntArray, ratio
 from runoff.models.evaluation.outcome import paying_periods
 from runoff.models.forecast import Future
-from runoff.models.triangles.build import from_snapshot, origin_rows
 from runoff.models.triangles.factors import project
+from runoff.models.triangles.ledger.build import from_snapshot, origin_rows
 from runoff.models.triangles.triangle import Triangle
 
 

@@ -9,12 +9,12 @@ from runoff.data_contracts.grid import YEAR
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray
 from runoff.models.forecast import Future, Groups
-from runoff.models.triangles.build import Movements
 from runoff.models.triangles.factors import develop, development_factors, project, to_ultimate
 from runoff.models.triangles.incomplete import grossed_up
+from runoff.models.triangles.ledger.build import Movements
+from runoff.models.triangles.ledger.origins import Origins
+from runoff.models.triangles.ledger.segments import Split, chain_ladder_means, own_futures
 from runoff.models.triangles.options import TriangleOptions
-from runoff.models.triangles.origins import Origins
-from runoff.models.triangles.segments import Split, chain_ladder_means, own_futures
 from runoff.models.triangles.selection import Pattern, by_period, select
 from runoff.models.triangles.triangle import Triangle
 

@@ -19,10 +19,12 @@ from runoff.models.exhibit import Exhibit, Plot, Series
 from runoff.models.features.grain import grid_notes
 from runoff.models.forecast import Forecast, Future, Groups, Paths, Simulation
 from runoff.models.recipe import BaseRecipe
-from runoff.models.triangles import build
 from runoff.models.triangles.bundle import Bundle
 from runoff.models.triangles.incomplete import grossed_up
 from runoff.models.triangles.interpolation import interpolated
+from runoff.models.triangles.ledger import build
+from runoff.models.triangles.ledger.origins import Origins, divides_a_year
+from runoff.models.triangles.ledger.segments import Split, chain_ladder_means, own_futures
 from runoff.models.triangles.methods.bornhuetter_ferguson import developed_shares
 from runoff.models.triangles.methods.catalogue import (
     BY_FACTORS,
@@ -31,10 +33,8 @@ from runoff.models.triangles.methods.catalogue import (
     estimate,
 )
 from runoff.models.triangles.options import TriangleOptions, TriangleRecipe
-from runoff.models.triangles.origins import Origins, divides_a_year
 from runoff.models.triangles.part_period import kept_shares, pattern_shares
 from runoff.models.triangles.projection import simulate
-from runoff.models.triangles.segments import Split, chain_ladder_means, own_futures
 from runoff.models.triangles.selection import Pattern, by_period, select, tail_timing, trend_weights
 from runoff.models.triangles.standard.exhibit import members_exhibit
 from runoff.models.triangles.triangle import Triangle

@@ -11,7 +11,7 @@ from runoff.data_contracts.grid import YEAR, Grid
 from runoff.data_contracts.strict import checked
 from runoff.models.catalogue import Recipe
 from runoff.models.forecast import Simulation
-from runoff.models.triangles import build
+from runoff.models.triangles.ledger import build
 from runoff.models.triangles.model import ledger_bundle, scope_notes
 from runoff.models.triangles.options import TriangleOptions
 from runoff.models.triangles.study import Study, study_bundle

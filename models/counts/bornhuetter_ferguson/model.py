@@ -11,7 +11,7 @@ from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray
 from runoff.models.counts.odp.model import OdpCounts, count_triangle
 from runoff.models.recipe import BaseRecipe
-from runoff.models.triangles.build import earned_exposure
+from runoff.models.triangles.ledger.build import earned_exposure
 from runoff.models.triangles.methods.bootstrap import Replicates
 from runoff.models.triangles.methods.bornhuetter_ferguson import (
     cape_cod,

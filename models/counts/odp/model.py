@@ -13,8 +13,8 @@ from runoff.models.counts.donors import like_late_reports
 from runoff.models.counts.reporting_speed import CalendarCounts, Replay, reports_within
 from runoff.models.forecast import Simulation
 from runoff.models.recipe import BaseRecipe
-from runoff.models.triangles.build import from_snapshot
 from runoff.models.triangles.factors import development_factors, project
+from runoff.models.triangles.ledger.build import from_snapshot
 from runoff.models.triangles.methods.bootstrap import Replicates, replicate, residuals
 from runoff.models.triangles.triangle import Triangle
 from runoff.models.unreported import Unreported, overdispersed_counts

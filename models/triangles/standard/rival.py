@@ -6,10 +6,10 @@ from runoff.data_contracts.grid import YEAR
 from runoff.data_contracts.ledger import Snapshot
 from runoff.models.arrays import FloatArray
 from runoff.models.forecast import Future, Groups
-from runoff.models.triangles.build import Movements, bundle_around
+from runoff.models.triangles.ledger.build import Movements, bundle_around
+from runoff.models.triangles.ledger.origins import Origins
+from runoff.models.triangles.ledger.segments import Split, own_futures
 from runoff.models.triangles.methods.catalogue import estimate
-from runoff.models.triangles.origins import Origins
-from runoff.models.triangles.segments import Split, own_futures
 from runoff.models.triangles.selection import by_period
 
 

@@ -20,8 +20,8 @@ from runoff.models.counts.policy_em import em
 from runoff.models.counts.policy_em.book import split_policies
 from runoff.models.counts.policy_em.model import PolicyFit, expected_unreported, fit
 from runoff.models.forecast import Simulation
-from runoff.models.triangles.build import from_snapshot
 from runoff.models.triangles.chain_ladder import project
+from runoff.models.triangles.ledger.build import from_snapshot
 from runoff.tasks.settings.file import load_settings
 
 AS_OF = date(2019, 12, 31)

@@ -12,9 +12,9 @@ from runoff.models.catalogue import Recipe
 from runoff.models.forecast import Simulation
 from runoff.models.model import FittedModel, fit
 from runoff.models.triangles.chain_ladder import yearly_chain_ladder
+from runoff.models.triangles.ledger.origins import Origins
 from runoff.models.triangles.methods.catalogue import ON_ONE_TRIANGLE, estimate
 from runoff.models.triangles.model import triangle_of
-from runoff.models.triangles.origins import Origins
 
 JUNE, END = date(2022, 6, 30), date(2020, 12, 31)
 

@@ -6,8 +6,8 @@ import pytest
 
 from runoff.data_contracts.grid import QUARTER, YEAR
 from runoff.models.forecast import Groups
-from runoff.models.triangles.build import from_snapshot
 from runoff.models.triangles.chain_ladder import develop, development_factors, yearly_chain_ladder
+from runoff.models.triangles.ledger.build import from_snapshot
 from runoff.models.triangles.methods.bootstrap import replicate
 
 

@@ -21,8 +21,8 @@ from runoff.models.counts.square import Square, factors
 from runoff.models.features.traits import traits_of
 from runoff.models.forecast import Simulation
 from runoff.models.portfolios import delays
-from runoff.models.triangles.build import from_snapshot
 from runoff.models.triangles.chain_ladder import development_factors, project
+from runoff.models.triangles.ledger.build import from_snapshot
 
 LEARNERS = ("cox", "xgb", "nn")
 SIMULATION = Simulation(paths=400)

@@ -20,8 +20,8 @@ from runoff.models.forecast import Simulation
 from runoff.models.learners.binning import Categories, Ranges
 from runoff.models.learners.level_names import level_names
 from runoff.models.model import fit
-from runoff.models.triangles.build import from_snapshot
 from runoff.models.triangles.chain_ladder import project
+from runoff.models.triangles.ledger.build import from_snapshot
 
 BINNINGS = {
     "development": Ranges(edges=(2, 3)),

@@ -13,7 +13,7 @@ from runoff.data_contracts.ledger import Snapshot, status_changes
 from runoff.models.arrays import BoolArray, FloatArray, IntArray, ratio, sums_by
 from runoff.models.forecast import Groups
 from runoff.models.triangles.bundle import Bundle
-from runoff.models.triangles.origins import Origin, Origins
+from runoff.models.triangles.ledger.origins import Origin, Origins
 from runoff.models.triangles.triangle import PartPeriod, Triangle
 
 Value = Literal["paid", "incurred", "count"]

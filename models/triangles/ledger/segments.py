@@ -6,9 +6,9 @@ import numpy as np
 
 from runoff.models.arrays import FloatArray, ratio, sums_by
 from runoff.models.forecast import Groups
-from runoff.models.triangles.build import Movements, year_shares
 from runoff.models.triangles.factors import project
 from runoff.models.triangles.incomplete import grossed_up
+from runoff.models.triangles.ledger.build import Movements, year_shares
 from runoff.models.triangles.part_period import NewestOrigin
 from runoff.models.triangles.selection import Pattern
 from runoff.models.triangles.triangle import Triangle
