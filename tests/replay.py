@@ -14,6 +14,7 @@ from runoff.models.features.panel import build_panel
 def assert_rules_replay_history(recipe, snapshot, names):
     """Give the kernel each past row and its outcomes, and expect the claim's next row."""
     observed = observe_panel(recipe, snapshot)
+    snapshot = observed.snapshot  # In today's prices, as the model sees it.
     offered = histories(observed.recipe, observed.grid)
     rules = rules_for(offered, names)
     history = tuple(dict.fromkeys(("time_closed", *(rule.target for rule in rules))))

@@ -35,9 +35,10 @@ ROUNDS = 9
 
 
 def ledger_of(claims: int, model: str, scratch: Path) -> Path:
-    """`odm` needs case reserves, which only the injury scenarios have."""
-    folder = scratch / f"{'injury' if model == 'odm' else 'baseline'}-{claims}"
-    if not folder.exists() and model == "odm":
+    """Some models need case reserves, which only the injury scenarios have."""
+    is_injury = model in ("odm", "munich", "berquist-sherman")
+    folder = scratch / f"{'injury' if is_injury else 'baseline'}-{claims}"
+    if not folder.exists() and is_injury:
         write_portfolio(generate("base", claims, case_reserves=True), folder)
     elif not folder.exists():
         write_portfolio(generate("baseline", round(claims * ACCIDENTS_A_CLAIM)), folder)

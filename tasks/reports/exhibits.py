@@ -23,7 +23,7 @@ MOST_VECTOR_POINTS = 1000
 
 @dataclass(frozen=True)
 class Section:
-    """An exhibit as the macro in `_exhibit.html` shows it."""
+    """An exhibit as the macro in `parts/exhibit.html` shows it."""
 
     exhibit: Exhibit
     header: tuple[str, ...]

@@ -51,7 +51,7 @@ def triangle_page(result: Study | Total, title: str) -> str:
 
 
 def _part(study: Study, summary: dict[str, Any], with_charts: bool) -> dict[str, Any]:
-    """What the macros of `_triangle.html` show of one triangle."""
+    """What the macros of `parts/triangle.html` show of one triangle."""
     triangle, pattern = study.estimate.triangle, study.estimate.pattern
     cells = triangle.cumulative * (-1 if np.nansum(triangle.cumulative) < 0 else 1)
     return {

@@ -163,7 +163,8 @@ def test_the_movement_adds_up_to_the_cent(levels):
 def test_new_accidents_are_reserved_at_about_what_they_went_on_to_cost(model):
     _, ledger = generated_ledger("baseline", 20_000)
     then, now = ledger.as_of(date(2020, 9, 30)), ledger.as_of(date(2020, 12, 31))
-    recipe = Recipe(name=model, grid="year", diagnostics=False)
+    # The generator ends every claim after nine years, which no model can see.
+    recipe = Recipe(name=model, grid="year", max_development=9, diagnostics=False)
     forecast = fit(recipe, now).forecast(now, Simulation(100))
     found = movement.new_accident_reserves(experience.claims_since(then, now), 3, now, forecast)
     later = experience.claims_since(now, end := ledger.as_of(ledger.last_date))["actual"]

@@ -117,9 +117,7 @@ def test_the_kernel_updates_each_feature_as_the_sql_does(snapshot):
 def test_hierarchical_layers_can_use_the_features(snapshot):
     theirs = ["deltRep", "fastRep", "inProcTime", "delt1Pay", "inStateTime", "state"]
     layers = [{"name": "settlement"}, {"name": "payment", "covariates": theirs}, {"name": "size"}]
-    recipe = Recipe(
-        grid=str(QUARTER), layers=layers, calendar_effects=False, mcube={"minPayVal": 3000}
-    )
+    recipe = Recipe(grid=str(QUARTER), layers=layers, mcube={"minPayVal": 3000})
     assert_rules_replay_history(recipe, snapshot, ["state", "last_payment", "time_in_state"])
     training, _ = build_training(observe_panel(recipe, snapshot))
     assert {"fast_report", "last_payment", "time_in_state", "state"} <= set(training.levels)
